@@ -1,0 +1,1 @@
+"""Argo profiles: readers, quality control, levels, fetching and simulated floats."""

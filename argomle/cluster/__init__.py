@@ -1,0 +1,1 @@
+"""Running tasks on MPI, Dask or local processes, and job scripts."""

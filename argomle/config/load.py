@@ -1,0 +1,186 @@
+"""Reading a configuration from YAML, with overrides, and saying clearly what is wrong with it."""
+
+import codecs
+import copy
+import difflib
+import os
+import re
+import reprlib
+import typing
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from argomle.config.schema import Config
+from argomle.errors import InputError
+
+MAX_BYTES = 16 * 2**20
+MAX_DEPTH = 20
+MAX_VALUES = 1_000_000
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML without its surprises: 010 is ten, 11:30:00 and dates stay text, and a repeated key is an error."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(problem=f"`{key.value}` is given twice", problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+    def whole_number(self, node: yaml.ScalarNode) -> int | str:
+        return int(node.value) if re.fullmatch(r"[-+]?\d{1,18}", node.value) else node.value
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.whole_number)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_scalar)
+
+
+def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Iterable[str] = ()) -> Config:
+    """Validate a YAML file or a mapping, after applying `section.key=value` overrides."""
+    if isinstance(source, Config):
+        where, folder, raw = "configuration", source.folder, source.as_dict()
+    elif isinstance(source, Mapping):
+        where, folder, raw = "configuration", Path.cwd(), _plain(source)
+    else:
+        where, folder = str(source), Path(source).absolute().parent
+        raw = _parse(_read(Path(source)), where)
+        if not isinstance(raw, dict):
+            raise InputError(f"{where}: expected sections such as `input:` and `output:`. `argomle init` writes them.")
+    raw = {key: value for key, value in copy.deepcopy(raw).items() if value is not None}  # an empty section
+    for override in overrides:
+        _apply(raw, override)
+    try:
+        config = Config.model_validate(raw)
+    except ValidationError as error:
+        raise InputError(_explain(error, where)) from None
+    config._folder = folder
+    return config
+
+
+def _plain(value: Any) -> Any:
+    """Paths and arrays, as Python callers pass them, become what YAML would have given."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _read(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Give a YAML configuration; `argomle init` writes one.") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: over {MAX_BYTES >> 20} MB, so not a configuration. Give the YAML file.")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def _parse(text: str, where: str) -> Any:
+    text = re.sub(r"(?m)^\t+", lambda tabs: "    " * len(tabs[0]), text.rstrip("\x1a"))
+    text = re.sub(r"(?m)[ \t]+(?=\r?$)", "", text) if "\t" in text else text
+    try:
+        depth = 0
+        for event in yaml.parse(text, _Loader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > MAX_DEPTH:
+                raise InputError(f"{where}: nested over {MAX_DEPTH} deep. A configuration needs three levels.")
+        value = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{where}{line}: not valid YAML: {error.problem}. Check indents, colons and quotes.") from None
+    except (yaml.YAMLError, ValueError, KeyError, TypeError, IndexError) as error:
+        raise InputError(f"{where}: not a YAML text file ({str(error).splitlines()[0]}).") from None
+    _refuse_endless(value, where)
+    return value
+
+
+def _refuse_endless(value: Any, where: str) -> None:
+    """Aliases can make a short file hold itself, or billions of values."""
+    pending, count = [value], 0
+    while pending:
+        item = pending.pop()
+        children = list(item.values()) if isinstance(item, dict) else item if isinstance(item, list) else []
+        count += len(children)
+        if count > MAX_VALUES:
+            raise InputError(f"{where}: expands to over {MAX_VALUES:,} values. Remove its YAML aliases.")
+        pending += children
+
+
+def _apply(raw: dict[str, Any], override: str) -> None:
+    name, equals, text = override.partition("=")
+    *parents, key = name.strip().split(".")
+    if not equals or not key:
+        raise InputError(f"--set {override}: write it as section.key=value, such as window.radius_km=400.")
+    section = raw
+    for parent in parents:
+        if section.get(parent) is None:
+            section[parent] = {}
+        section = section[parent]
+        if not isinstance(section, dict):
+            raise InputError(f"--set {override}: `{parent}` is a value, not a section. Set it whole.")
+    # A lone path may hold anything, `#` and `:` included.
+    verbatim = key in ("output", "path", "paths") and not text.startswith(("[", "'", '"')) and text != "null"
+    section[key] = text if verbatim else _parse(text, f"--set {name}")
+
+
+def known_keys(model: type[BaseModel] = Config, prefix: str = "") -> list[str]:
+    """Every section and key, as dotted names."""
+    keys = []
+    for name, field in model.model_fields.items():
+        keys.append(key := prefix + (field.alias or name))
+        for kind in (field.annotation, *typing.get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                keys += known_keys(kind, key + ".")
+    return keys
+
+
+def _nearest(key: str, keys: list[str]) -> str:
+    """The real key most like this one: the same name elsewhere, or else a similar name, by preference beside it."""
+    section, _, name = key.lower().rpartition(".")
+
+    def likeness(candidate: str) -> float:
+        other_section, _, other = candidate.rpartition(".")
+        return difflib.SequenceMatcher(None, name, other).ratio() + 0.25 * (other_section == section)
+
+    return max(keys, key=likeness)
+
+
+def _explain(error: ValidationError, where: str) -> str:
+    keys, problems = known_keys(), dict[str, str]()
+    for item in error.errors():
+        parts = [str(part) for part in item["loc"]]
+        key = ".".join(parts)
+        if item["type"] in ("extra_forbidden", "invalid_key"):
+            problems[key] = f"unknown key `{key}`. Did you mean `{_nearest(key, keys)}`?"
+            continue
+        if item["type"] == "missing" and key in keys:
+            problems[key] = f"`{'input.paths' if key == 'input' else key}` is required."
+            continue
+        while parts and ".".join(parts) not in keys:
+            parts.pop()
+        key = ".".join(parts)
+        message = item["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if item["type"] == "model_type":
+            inside = [other.rpartition(".")[2] for other in keys if other.rpartition(".")[0] == key]
+            message = f"should be a section with keys among {', '.join(inside)}"
+        elif item["type"] in ("missing", "tuple_type") or message.startswith("Tuple"):
+            message = "should be a pair, [first, last]"
+        given = "" if isinstance(item["input"], dict) else f" (got {reprlib.repr(item['input'])})"
+        problems.setdefault(key, f"{key + ': ' if key else ''}{message}{given}.")
+    return "\n".join(f"{where}: {problem}" for problem in list(problems.values())[:20])

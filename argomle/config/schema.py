@@ -1,0 +1,146 @@
+"""Every key of the configuration, with its default and what it allows."""
+
+import datetime as dt
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, field_validator, model_validator
+
+from argomle.config.base import Duration, Section, listed
+from argomle.config.inputs import Fetch, Input
+from argomle.config.job import Job
+
+Method = Literal[
+    "bfgs", "fisher", "newton-cg", "trust-exact", "trust-ncg", "trust-krylov", "l-bfgs-b", "slsqp", "cg", "nelder-mead"
+]
+
+
+class Grid(Section):
+    lat: tuple[float, float] | None = Field(None, description="south and north edges; default: the data's extent")
+    lon: tuple[float, float] | None = Field(None, description="west and east edges; [170, -170] crosses the date line")
+    step: float = Field(1.0, ge=0.001, le=180, description="degrees; centres lie half a step inside the edges")
+    mask_land: bool = Field(True, description="skip cells whose centre is on land")
+
+    @field_validator("lat")
+    @classmethod
+    def _south_to_north(cls, lat: tuple[float, float] | None) -> tuple[float, float] | None:
+        if lat and not -90 <= lat[0] < lat[1] <= 90:
+            raise ValueError("should be [south, north] with -90 <= south < north <= 90")
+        return lat
+
+    @field_validator("lon")
+    @classmethod
+    def _west_to_east(cls, lon: tuple[float, float] | None) -> tuple[float, float] | None:
+        if lon and (lon[0] == lon[1] or abs(lon[1] - lon[0]) > 360 or not all(-360 <= edge <= 720 for edge in lon)):
+            raise ValueError("should be [west, east]: two different longitudes at most 360 apart")
+        return lon
+
+
+class Window(Section):
+    radius_km: float = Field(500.0, gt=0, le=20016, description="great-circle radius about the cell centre")
+    box_deg: float | None = Field(None, gt=0, le=180, description="half-width of a box that replaces the circle")
+    min_obs: int = Field(30, ge=3, description="fewest observations to fit, all years together")
+
+
+class Mean(Section):
+    method: Literal["local", "none", "file"] = Field("local", description="none: the values are anomalies already")
+    harmonics: int = Field(6, ge=0, le=6, description="most annual harmonics in the local mean")
+    trend: bool = Field(True, description="a linear trend in the local mean, where the record supports one")
+    screen: bool = Field(True, description="set gross outliers aside; never done under method none")
+    screen_sd: float = Field(8.0, ge=3, description="how many robust standard deviations make an outlier gross")
+    path: str | None = Field(None, description="method file: a gridded NetCDF climatology")
+    variable: str | dict[str, str] | None = Field(None, description="method file: its name there, if not recognised")
+
+    @model_validator(mode="after")
+    def _file_has_path(self) -> Self:
+        if self.method == "file" and not self.path:
+            raise ValueError("method `file` needs mean.path, the NetCDF climatology to subtract")
+        return self
+
+
+class Model(Section):
+    kernel: str = Field("exponential", description="exponential | matern32 | matern52 | two-scale")
+    noise: str = Field("gaussian", description="gaussian | known | ar1 | arma11 | student-t | cauchy")
+    metric: Literal["km", "degrees"] = Field("km", description="the unit of distances and ranges")
+    time: bool = Field(True, description="false: a space-only model, month by month")
+    fixed: dict[str, PositiveFloat] = Field({}, description="parameters held at a value, as {theta_t: 30}")
+    sigma: PositiveFloat | str | dict[str, PositiveFloat | str] | None = Field(
+        None, description="noise known: a standard deviation or a column of them; or one for each variable"
+    )
+    likelihood: Literal["auto", "exact"] = Field("auto", description="auto: Vecchia's approximation in dense years")
+    vecchia_above: int = Field(1500, ge=1, description="observations in one year above which auto approximates")
+
+
+class Optimizer(Section):
+    method: Method = Field("bfgs", description="how the likelihood is maximised")
+    tolerance: float = Field(1e-3, gt=0, le=1, description="stop when the predicted gain in nll is below this")
+    max_evaluations: int | None = Field(None, ge=1, description="for each start; default: to suit the method")
+    starts: int | None = Field(None, ge=1, le=1000, description="starts in each cell; default: more in small windows")
+
+
+class Run(Section):
+    backend: Literal["auto", "mpi", "dask", "local"] = Field("auto", description="auto: MPI under a launcher")
+    workers: int | None = Field(None, ge=1, le=4096, description="local or Dask processes; default: one for each core")
+    time_limit: Duration | None = Field(None, description='stop cleanly after "11:30:00" or "90s", with exit status 75')
+    scheduler: str | None = Field(None, description="backend dask: a running scheduler's address")
+
+
+def _moment(value: Any) -> Any:
+    """A UTC time from a date, a time, or a month, which stands for its middle."""
+    text = value.isoformat() if isinstance(value, dt.date) else str(value).strip()
+    try:
+        if len(text) == len("2016-02"):
+            first = dt.datetime.fromisoformat(text + "-01")
+            return first + ((first + dt.timedelta(days=31)).replace(day=1) - first) / 2
+        moment = dt.datetime.fromisoformat(text)
+        return moment.astimezone(dt.UTC).replace(tzinfo=None) if moment.tzinfo else moment
+    except (ValueError, OverflowError):
+        raise ValueError("should be a date such as 2016-02-15, or a month such as 2016-02") from None
+
+
+class Map(Section):
+    times: Annotated[list[Annotated[dt.datetime, BeforeValidator(_moment)]] | None, BeforeValidator(listed)] = Field(
+        None, min_length=1, description="dates to map; default: the middle of each month that the data span"
+    )
+
+
+class Validate(Section):
+    holdout: float = Field(0.0, ge=0, le=0.9, description="share of floats withheld from a second mean and fit")
+    seed: int = Field(0, ge=0, lt=2**32, description="chooses which floats")
+
+
+class Trends(Section):
+    model: Literal["harmonic", "relaxation"] = Field("harmonic", description="what is fitted to each cell's series")
+    noise: Literal["ar1", "arma11", "gaussian", "student-t", "cauchy"] = Field("ar1", description="its residuals")
+    harmonics: int = Field(2, ge=0, le=5, description="annual harmonics beside the trend")
+
+
+class Config(Section):
+    """A whole validated configuration. Relative paths in it start from `folder`."""
+
+    input: Input
+    grid: Grid = Grid()
+    window: Window = Window()
+    mean: Mean = Mean()
+    model: Model = Model()
+    optimizer: Optimizer = Optimizer()
+    run: Run = Run()
+    map: Map = Map()
+    validation: Validate = Field(Validate(), alias="validate")  # pydantic owns the attribute `validate`
+    trends: Trends = Trends()
+    fetch: Fetch = Fetch()
+    job: Job = Job()
+    output: str = Field(min_length=1, description="the folder for everything that argomle writes")
+
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    @property
+    def folder(self) -> Path:
+        return self._folder
+
+    def resolve(self, path: str) -> Path:
+        return self._folder / Path(path).expanduser()
+
+    def as_dict(self) -> dict[str, Any]:
+        """The resolved configuration, as plain values that load again."""
+        return self.model_dump(mode="json", by_alias=True)

@@ -1,0 +1,1 @@
+"""The grid, the sphere, windows and the mean field."""

@@ -1,0 +1,32 @@
+"""What every NetCDF file records about its own making."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from argomle import __version__
+from argomle.errors import InputError
+
+FORMAT = 1
+TIME_UNITS = "days since 1950-01-01 00:00:00"
+
+
+def provenance(title: str, configuration: Mapping[str, Any]) -> dict[str, Any]:
+    """Global attributes. They hold no clock time, so that equal runs write equal files."""
+    return {
+        "Conventions": "CF-1.11",
+        "title": title,
+        "source": f"argomle {__version__}",
+        "history": f"written by argomle {__version__}",
+        "argomle_format": np.int32(FORMAT),
+        "argomle_version": __version__,
+        "argomle_config": json.dumps(configuration, sort_keys=True),
+    }
+
+
+def check_format(path: Path, found: int) -> None:
+    if found > FORMAT:
+        raise InputError(f"{path} is in format {found}, and this argomle reads up to {FORMAT}. Upgrade argomle.")

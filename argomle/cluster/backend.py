@@ -3,6 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol, TypeVar
 
+from argomle.cluster import stop
+from argomle.cluster.work import explained
+from argomle.errors import ArgomleError
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -24,4 +28,12 @@ class Serial:
 
     def run(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[tuple[Task, Result]]:
         for task in tasks:
-            yield task, function(task)
+            if why := stop.wind_down_reason():
+                raise stop.stopped(why)
+            try:
+                result = function(task)
+            except ArgomleError:
+                raise
+            except Exception as error:
+                raise explained(error, "the main process") from error
+            yield task, result

@@ -1,0 +1,104 @@
+"""Locks on a file that die with their holder."""
+
+import contextlib
+import errno
+import fcntl
+import os
+import random
+import socket
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from argomle.cluster import lease, stop
+from argomle.errors import InputError
+
+RETRY_SECONDS = 2.0  # outlasts the moment for which `is_held` takes the lock
+_BUSY = (errno.EAGAIN, errno.EACCES)
+_descriptors: set[int] = set()
+
+
+@contextlib.contextmanager
+def hold(path: Path, shared: bool = False, wait: bool = False) -> Iterator[None]:
+    """Hold the lock file `path`, alone or with other `shared` holders. If it is taken, refuse, or else `wait`."""
+    path = Path(path)
+    refuse_at = time.monotonic() + RETRY_SECONDS
+    with contextlib.ExitStack() as stack:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            descriptor = stack.enter_context(_opened(path, os.O_RDWR | os.O_CREAT))
+            while not _take(path, descriptor, shared, stack):
+                if wait:
+                    stop.check()
+                elif time.monotonic() > refuse_at:
+                    raise InputError(
+                        f"{path.parent} is in use by another argomle run{_holder(descriptor)}. "
+                        "Wait for it to end, stop it, or choose another output."
+                    )
+                time.sleep(random.uniform(0.02, 0.2 if time.monotonic() < refuse_at else 1.0))
+        except OSError as error:
+            raise InputError(
+                f"cannot create {path}: {error.strerror}. Choose an output folder that you can write to."
+            ) from None
+        with contextlib.suppress(OSError):  # the name is a courtesy, and the disk may be full
+            os.pwrite(descriptor, f"{socket.gethostname()} {os.getpid()}".ljust(127).encode() + b"\n", 0)
+        yield
+
+
+def is_held(path: Path) -> bool:
+    """Whether any process holds the lock. It creates nothing, and works in a folder that cannot be written to."""
+    path = Path(path)
+    try:
+        # NFS gives an exclusive lock only on a file that is open for writing.
+        with _opened(path, os.O_RDWR if os.access(path, os.W_OK) else os.O_RDONLY) as descriptor:
+            for _ in range(5):  # another process may be asking the same question
+                taken = _flock(descriptor, shared=False)
+                if taken is None:
+                    return lease.is_held(path) or _flock(descriptor, shared=True) is False
+                if taken:
+                    return False
+                time.sleep(random.uniform(0.002, 0.02))
+            return True
+    except OSError:
+        return False
+
+
+def _take(path: Path, descriptor: int, shared: bool, stack: contextlib.ExitStack) -> bool:
+    taken = _flock(descriptor, shared)
+    return lease.take(path, shared, stack) if taken is None else taken
+
+
+def _flock(descriptor: int, shared: bool) -> bool | None:
+    """Whether the lock was taken, or None where the file system has no flock."""
+    try:
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except OSError as error:
+        return False if error.errno in _BUSY else None
+    return True
+
+
+def _holder(descriptor: int) -> str:
+    """The last process to have taken the lock, unless it is known to have ended."""
+    host, _, pid = os.pread(descriptor, 128, 0).decode(errors="replace").strip().rpartition(" ")
+    return f" (process {pid} on {host})" if pid.isdecimal() and not lease.has_ended(host, int(pid)) else ""
+
+
+@contextlib.contextmanager
+def _opened(path: Path, flags: int) -> Iterator[int]:
+    descriptor = os.open(path, flags, 0o666)
+    _descriptors.add(descriptor)
+    try:
+        yield descriptor
+    finally:
+        if descriptor in _descriptors:
+            _descriptors.remove(descriptor)
+            os.close(descriptor)
+
+
+def _close_in_child() -> None:
+    """A forked child would keep the lock alive after its parent was killed."""
+    while _descriptors:
+        os.close(_descriptors.pop())
+
+
+os.register_at_fork(after_in_child=_close_in_child)

@@ -1,0 +1,1 @@
+"""Gaussian-process likelihoods, fits and predictions: arrays in, arrays out."""

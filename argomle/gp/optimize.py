@@ -1,0 +1,166 @@
+"""Minimising a negative log-likelihood within bounds, and the standard errors of the result."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from argomle.errors import InputError
+from argomle.gp import bfgs
+
+_SCIPY_METHODS = ("newton-cg", "trust-exact", "trust-ncg", "trust-krylov", "l-bfgs-b", "slsqp", "cg", "nelder-mead")
+METHODS = ("bfgs", "fisher", *_SCIPY_METHODS)
+SECOND_ORDER = ("fisher", "newton-cg", "trust-exact", "trust-ncg", "trust-krylov")
+_KEEP = np.empty((0, 0))
+
+
+class Objective(Protocol):
+    """A negative log-likelihood. The methods in SECOND_ORDER also call `fisher(x)` or `hessian(x)`."""
+
+    def value(self, x: np.ndarray, /) -> float: ...
+
+    def value_and_gradient(self, x: np.ndarray, /) -> tuple[float, np.ndarray]: ...
+
+    def information(self, x: np.ndarray, /) -> np.ndarray:
+        """A cheap positive semi-definite estimate of the Hessian."""
+        ...
+
+
+class Optimum(NamedTuple):
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+    n_eval: int
+    converged: bool
+
+
+def minimize(
+    objective: Objective,
+    start: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    method: str = "bfgs",
+    tolerance: float = 1e-3,
+    max_evaluations: int | None = None,
+    curvature: np.ndarray | None = None,
+    max_step: float = 1.0,
+    knees: np.ndarray | None = None,
+) -> Optimum:
+    """Descend from `start` until the predicted gain is below `tolerance`.
+
+    BFGS begins with `curvature`, or else the objective's information. `knees` holds the sides and knees that
+    `argomle.gp.bfgs` describes, as two rows.
+    """
+    if method not in METHODS:
+        raise InputError(f"unknown optimiser {method!r}: choose from {', '.join(METHODS)}.")
+    z = np.minimum(np.maximum(np.asarray(start, dtype=float), lower), upper)
+    n = len(z)
+    state, model = np.zeros((bfgs.ROWS, n)), np.zeros((n, n))
+    state[bfgs.LOWER], state[bfgs.UPPER] = lower, upper
+    if knees is not None:
+        state[bfgs.SIDE : bfgs.KNEE + 1] = knees
+    scalars = np.array([np.inf, 0.0, max_step, max_step, tolerance])
+    n_eval, limit = 0, max_evaluations or (3000 if method in _SCIPY_METHODS else 200)
+    if method in _SCIPY_METHODS and n:
+        z, n_eval = _with_scipy(objective, z, state[bfgs.LOWER], state[bfgs.UPPER], method, tolerance, limit)
+        # One look at the result, to judge every method by one standard. SciPy's own verdicts are not comparable.
+        limit, scalars[bfgs.TOLERANCE], curvature = n_eval + 1, 50 * tolerance, None
+    state[bfgs.BEST] = z
+    scoring = getattr(objective, "fisher", None) if method == "fisher" else None
+    fresh = curvature if curvature is not None and not scoring else (scoring or objective.information)(z)
+    fresh = np.ascontiguousarray(fresh, dtype=float)
+    while True:
+        value, gradient = objective.value_and_gradient(z)
+        if scoring and n_eval and value < scalars[bfgs.VALUE]:
+            fresh = np.ascontiguousarray(scoring(z))
+        z = z.copy()  # the objective may keep the point that it was given
+        outcome = bfgs.advance(z, float(value), np.ascontiguousarray(gradient), fresh, state, scalars, model)
+        n_eval, fresh = n_eval + 1, _KEEP
+        if outcome >= bfgs.CONVERGED or n_eval >= limit:
+            best = float(scalars[bfgs.VALUE])
+            return Optimum(state[bfgs.BEST], best, state[bfgs.GRADIENT], n_eval, outcome == bfgs.CONVERGED)
+
+
+def _with_scipy(
+    objective: Any, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, method: str, tolerance: float, limit: int
+) -> tuple[np.ndarray, int]:
+    """Methods that know no bounds see the objective at the nearest allowed point, plus the squared distance to it."""
+    import scipy.optimize
+
+    best, lowest, n_eval = start, np.inf, 0
+
+    def penalised(x: np.ndarray) -> Any:
+        nonlocal best, lowest, n_eval
+        if n_eval >= limit:
+            raise TimeoutError
+        n_eval += 1
+        inside = np.clip(x, lower, upper)
+        excess = x - inside
+        if method == "nelder-mead":
+            value, gradient = objective.value(inside), excess
+        else:
+            value, gradient = objective.value_and_gradient(inside)
+        if value < lowest:
+            best, lowest = inside, value
+        # Less its first value, so that SciPy's relative tests do not depend on the data's units.
+        value = min(value - level, 1e10) + excess @ excess
+        return value if method == "nelder-mead" else (value, np.where(excess == 0, np.nan_to_num(gradient), 2 * excess))
+
+    def hessian(x: np.ndarray) -> np.ndarray:
+        inside = (lower <= x) & (x <= upper)
+        return objective.hessian(np.clip(x, lower, upper)) * np.outer(inside, inside) + 2 * np.diag(~inside)
+
+    simplex = np.vstack([start, start + 0.3 * np.diag(np.where(start + 0.3 < upper, 1, -1))])
+    options: dict[str, Any] = {
+        "nelder-mead": {"fatol": tolerance / 10, "xatol": np.inf, "initial_simplex": simplex, "maxfev": limit},
+        "newton-cg": {"xtol": tolerance / 10},
+        "slsqp": {"ftol": tolerance / 100},
+        "l-bfgs-b": {"gtol": tolerance, "ftol": 1e-11},
+    }.get(method, {"gtol": 2 * tolerance})
+    level = objective.value(start)
+    if np.isfinite(level):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                scipy.optimize.minimize(
+                    penalised,
+                    start,
+                    method=method,
+                    jac=method != "nelder-mead" or None,
+                    hess=hessian if method in SECOND_ORDER else None,
+                    bounds=scipy.optimize.Bounds(lower, upper) if method in ("l-bfgs-b", "slsqp") else None,
+                    options={"maxiter": limit, **options},
+                )
+        except (TimeoutError, np.linalg.LinAlgError):
+            pass  # the best point so far stands, and is judged like any other
+    return best, n_eval + 1
+
+
+def covariance(information: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
+    """The inverse of an information matrix, NaN for parameters that are not `free`.
+
+    A direction that the data do not determine gets a huge variance rather than an error.
+    """
+    if free is not None:
+        result = np.full(np.shape(information), np.nan)
+        result[np.ix_(free, free)] = covariance(information[np.ix_(free, free)])
+        return result
+    if not np.isfinite(information).all():
+        return np.full(np.shape(information), np.nan)
+    scale = np.maximum(np.abs(np.diagonal(information)), 1e-100) ** -0.5
+    values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+    vectors = vectors * scale[:, None]
+    return (vectors / np.maximum(values, 1e-12)) @ vectors.T
+
+
+def standard_errors(information: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
+    return np.sqrt(np.diagonal(covariance(information, free)))
+
+
+def difference_hessian(
+    value_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]], x: np.ndarray, step: float = 1e-5
+) -> np.ndarray:
+    """The Hessian from central differences of an analytic gradient."""
+    rows = [value_and_gradient(x + dx)[1] - value_and_gradient(x - dx)[1] for dx in step * np.eye(len(x))]
+    hessian = np.reshape(rows, (len(x), len(x))) / (2 * step)
+    return (hessian + hessian.T) / 2

@@ -1,0 +1,93 @@
+"""Triangular linear algebra on matrices stored as panels of eight columns.
+
+For the few hundred observations in a year, LAPACK spends more time repacking its operands than multiplying them.
+Here they are stored packed, and every O(n³) step is `subtract_product` on 8×8 tiles. With K = L·D·Lᵀ and M = L⁻¹:
+
+- an *upper* array holds rows 0 … 8J+7 of each panel J, so K or Lᵀ; row k is at `upper_at(J) + k`;
+- a *lower* array holds rows 8J … of each panel J, so M; row k is at `lower_at(J, panels) + k`.
+"""
+
+import numpy as np
+
+from argomle.gp.compiler import inlined, inner
+from argomle.gp.lanes import item, load, spread, store, subtract_product
+
+
+@inlined
+def upper_at(panel: int) -> int:
+    return 4 * panel * (panel + 1)
+
+
+@inlined
+def lower_at(panel: int, panels: int) -> int:
+    return 8 * panel * panels - upper_at(panel)
+
+
+@inlined
+def substitute(factor: np.ndarray, diagonal: int, x: np.ndarray, top: int) -> None:
+    """Solve the tile of `x` at row `top` against the unit triangle of Lᵀ at row `diagonal`."""
+    for row in range(1, 8):
+        value = load(x, top + row, 0)
+        for above in range(row):
+            value -= item(factor, diagonal + above, row) * load(x, top + above, 0)
+        store(x, top + row, 0, value)
+
+
+@inner
+def solve(factor: np.ndarray, x: np.ndarray, at: int, first: int, last: int) -> None:
+    """Replace tiles `first` … `last`−1 of the panel at `x[at:]`, which is zero above them, by L⁻¹ times it."""
+    for tile in range(first, last):
+        top, panel = at + 8 * tile, upper_at(tile)
+        subtract_product(x, top, factor, panel + 8 * first, x, at + 8 * first, 8 * (tile - first))
+        substitute(factor, panel + 8 * tile, x, top)
+
+
+@inner
+def invert(factor: np.ndarray, inverse: np.ndarray, panels: int) -> None:
+    """Fill the lower array `inverse` with M."""
+    for panel in range(panels):
+        at = lower_at(panel, panels)
+        for row in range(8 * panel, 8 * panels):
+            store(inverse, at + row, 0, 0.0)
+        for column in range(8):
+            inverse[at + 8 * panel + column, column] = 1.0
+        solve(factor, inverse, at, panel, panels)
+
+
+@inner
+def sandwich(
+    inverse: np.ndarray,
+    panels: int,
+    a: np.ndarray,
+    b: np.ndarray,
+    g: np.ndarray,
+    out: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Fill the upper array `out` with Mᵀ·S·M, where S_ii = a_i and S_ij = S_ji = ½·b_i·g_j for i > j."""
+    size = 8 * panels
+    for panel in range(panels):
+        at, top = lower_at(panel, panels), 8 * panel
+        before = after = spread(0.0)
+        for row in range(top, size):
+            m = load(inverse, at + row, 0)
+            store(scratch, row, 0, m * -a[row] - before * (0.5 * b[row]))
+            before += m * g[row]
+        for row in range(size - 1, top - 1, -1):
+            store(scratch, row, 0, load(scratch, row, 0) - after * (0.5 * g[row]))
+            after += load(inverse, at + row, 0) * b[row]
+        for other in range(panel, panels):
+            tile, start = upper_at(other) + top, 8 * other
+            for row in range(8):
+                store(out, tile + row, 0, 0.0)
+            subtract_product(out, tile, scratch, start, inverse, lower_at(other, panels) + start, size - start)
+
+
+@inner
+def apply_transpose(inverse: np.ndarray, panels: int, g: np.ndarray, out: np.ndarray) -> None:
+    """`out[0]` = Mᵀ·g."""
+    for panel in range(panels):
+        at, running = lower_at(panel, panels), spread(0.0)
+        for row in range(8 * panel, 8 * panels):
+            running += load(inverse, at + row, 0) * g[row]
+        store(out, 0, 8 * panel, running)

@@ -1,19 +1,171 @@
 """The sections that say which observations to read, and where to fetch them."""
 
-from typing import Annotated
+import re
+import zoneinfo
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from argomle.config.base import Section, listed
 
+MAX_LEVELS = 2000
+MAX_VARIABLES = 32
+RG58 = (
+    2.5, *range(10, 171, 10), 182.5, *range(200, 441, 20), 462.5,
+    *range(500, 1351, 50), 1412.5, *range(1500, 1901, 100), 1975,
+)  # fmt: skip
+TIME_SCALES = ("juld", "datenum", "unix", "excel", "julian", "decimal_year")
+
+
+def _texts(value: Any) -> Any:
+    """A list of names, of which YAML may have read some as numbers."""
+    return value if value is None else [str(item) if type(item) is int else item for item in listed(value)]
+
+
+def _levels(value: Any) -> Any:
+    if value is None:
+        return None
+    levels: list[Any] = []
+    for item in listed(value):
+        named = isinstance(item, str) and item.strip().lower() == "rg58"
+        if isinstance(item, bool) or (isinstance(item, str) and item.strip()[:1].isalpha() and not named):
+            raise ValueError("should be pressures in dbar, such as [10, 300, 1500], or `rg58`")
+        levels += RG58 if named else [item]
+    return levels
+
+
+def _years(value: Any) -> Any:
+    years = listed(value)
+    return list(years) * 2 if years and len(years) == 1 else years
+
+
+def _sorted_once(values: list[Any] | None) -> list[Any] | None:
+    return values and sorted(set(values))
+
+
+_Listed = BeforeValidator(listed)
+_Name = Annotated[str, Field(min_length=1)]
+_Year = Annotated[int, Field(ge=1800, le=2200)]
+_Flags = Annotated[list[Annotated[int, Field(ge=0, le=9)]] | None, _Listed]
+
+
+class Qc(Section):
+    """Rules that replace those of `input.policy`. One left empty stays as the policy has it."""
+
+    values: Literal["by_mode", "raw", "adjusted"] | None = Field(None, description="by_mode: adjusted in modes A and D")
+    data_modes: Annotated[list[Literal["R", "A", "D"]] | None, _Listed] = Field(None, description="modes to keep")
+    position_flags: _Flags = Field(None, description="position flags to keep")
+    time_flags: _Flags = Field(None, description="time flags to keep")
+    sample_flags: _Flags = Field(None, description="flags to keep on pressure and on each variable")
+    primary_only: bool | None = Field(None, description="keep only the primary, or a blank, sampling scheme")
+    directions: Annotated[list[Literal["A", "D"]] | None, _Listed] = Field(None, description="ascending, descending")
+    max_pres_error: float | None = Field(None, gt=0, description="dbar; an error this large drops the profile")
+    whole_profile: bool | None = Field(None, description="one badly flagged P, T or S sample drops the profile")
+    min_cycle: int | None = Field(None, ge=0, description="1 drops the launch cycle")
+    rising_pres: bool | None = Field(None, description="drop profiles whose pressure does not strictly rise")
+    min_pres_span: float | None = Field(None, ge=0, description="dbar; drop profiles that span less")
+    max_pres_gap: float | None = Field(None, gt=0, description="dbar; drop profiles with a wider gap anywhere")
+    unique: bool | None = Field(None, description="false: keep every copy of a repeated profile")
+
 
 class Input(Section):
-    paths: Annotated[list[str], BeforeValidator(listed)] = Field(description="files, folders or globs")
-    variables: Annotated[list[str], BeforeValidator(listed)] = Field(["temp"], description="any numeric column")
-    levels: Annotated[list[float] | None, BeforeValidator(listed)] = Field(None, description="dbar")
-    years: tuple[int, int] | None = Field(None, description="first and last; default all")
-    months: list[int] | None = Field(None, description="default all")
+    paths: Annotated[list[_Name], BeforeValidator(_texts)] = Field(description="files, folders or globs")
+    variables: Annotated[list[str], BeforeValidator(_texts)] = Field(
+        ["temp"], min_length=1, max_length=MAX_VARIABLES, description="any numeric column or variable"
+    )
+    levels: Annotated[
+        list[Annotated[float, Field(ge=0, le=12000)]] | None, BeforeValidator(_levels), AfterValidator(_sorted_once)
+    ] = Field(None, min_length=1, max_length=MAX_LEVELS, description="dbar, or rg58; none for data with no pressure")
+    years: Annotated[tuple[_Year, _Year] | None, BeforeValidator(_years)] = Field(
+        None, description="first and last; default all"
+    )
+    months: Annotated[list[Annotated[int, Field(ge=1, le=12)]] | None, _Listed] = Field(
+        None, min_length=1, description="as [1, 2, 3] or [12, 1, 2]; default all"
+    )
+    columns: dict[str, _Name | None] = Field({}, description="only where a name is not recognised, as {time: date}")
+    on_error: Literal["skip", "fail"] = Field("skip", description="skip: list an unreadable file and go on")
+    policy: Literal["default", "research", "kuusela-stein"] = Field("default", description="quality control, by name")
+    qc: Qc = Field(Qc(), description="single rules that replace the policy's")
+    interpolation: Literal["linear", "pchip"] = Field("linear", description="how profiles are brought to the levels")
+    interpolation_gap: float | None = Field(
+        None, ge=0, description="widest gap to bridge, in dbar; default min(200, 25 + level/4)"
+    )
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="settles dates such as 03/04/2016")
+    time_units: str | None = Field(
+        None, description=f'for times that are bare numbers: {", ".join(TIME_SCALES)} or "days since 2000-01-01"'
+    )
+    time_zone: str = Field("UTC", description="of dates written without one, as Europe/Paris or +02:00")
+    depth_units: Literal["m", "dbar"] | None = Field(None, description="of a depth column; m is converted to dbar")
+    decimal: Literal[".", ","] | None = Field(None, description="settles numbers such as 1,500")
+    missing: Annotated[list[float], _Listed] = Field(
+        [99999.0, 999999.0, -999.0, -999.9, -999.99, -999.999, -9999.0, -99999.0],
+        description="numbers that stand for no value",
+    )
+
+    @field_validator("variables")
+    @classmethod
+    def _lower_case(cls, variables: list[str]) -> list[str]:
+        names = [name.strip().lower() for name in variables]
+        if not all(names):
+            raise ValueError("should be names of columns or variables, such as [temp, psal]")
+        return list(dict.fromkeys(names))
+
+    @field_validator("years")
+    @classmethod
+    def _first_to_last(cls, years: tuple[int, int] | None) -> tuple[int, int] | None:
+        if years and years[0] > years[1]:
+            raise ValueError("should be [first, last], the earlier year first")
+        return years
+
+    @field_validator("months")
+    @classmethod
+    def _each_month_once(cls, months: list[int] | None) -> list[int] | None:
+        return months and list(dict.fromkeys(months))
+
+    @field_validator("columns")
+    @classmethod
+    def _lower_case_keys(cls, columns: dict[str, str | None]) -> dict[str, str | None]:
+        return {key.strip().lower(): name for key, name in columns.items()}
+
+    @field_validator("time_units")
+    @classmethod
+    def _known_scale(cls, units: str | None) -> str | None:
+        if units is None or re.fullmatch(r"\s*[A-Za-z]+ +since +\d.*", units):
+            return units
+        if units.lower() not in TIME_SCALES:
+            raise ValueError(f'should be {", ".join(TIME_SCALES)}, or units such as "days since 2000-01-01"')
+        return units.lower()
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, zone: str) -> str:
+        if zone != "UTC" and not re.fullmatch(r"[-+](0\d|1[0-4]):[0-5]\d", zone):
+            try:
+                zoneinfo.ZoneInfo(zone)
+            except (KeyError, ValueError, OSError):
+                raise ValueError('should be UTC, a zone such as Europe/Paris, or an offset such as "+02:00"') from None
+        return zone
 
 
 class Fetch(Section):
-    pass
+    url: str = Field("https://data-argo.ifremer.fr", description="a GDAC or a mirror: the folder that holds dac/")
+    target: _Name | None = Field(None, description="the folder to fill; default: the first of input.paths")
+    index: Literal["auto", "core", "synthetic"] = Field(
+        "auto", description="auto: synthetic too for variables other than temperature and salinity"
+    )
+    files: Literal["profiles", "floats"] = Field(
+        "profiles", description="floats: one file for each float's whole life, better for large regions"
+    )
+    connections: int = Field(4, ge=1, le=32, description="downloads at a time")
+    retries: int = Field(4, ge=0, le=20, description="further tries for each file")
+    timeout: float = Field(60.0, gt=0, le=3600, description="seconds of silence before a try is given up")
+
+    @field_validator("url")
+    @classmethod
+    def _web_address(cls, url: str) -> str:
+        parts = urlsplit(url)
+        plain = url.isascii() and url.isprintable() and not set(url) & set(" ?#") and "@" not in parts.netloc
+        if parts.scheme not in ("https", "http") or not parts.hostname or not plain or parts.port == 0:
+            raise ValueError("should be an https:// or http:// address of a folder, with no password in it")
+        return url.rstrip("/")

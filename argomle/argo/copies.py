@@ -1,0 +1,72 @@
+"""Counting each profile once, however many files hold it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from argomle.argo.profiles import BLANK, TABLE
+from argomle.argo.qc import Reason
+
+_MODE_RANK = np.zeros(256, np.int8)
+_MODE_RANK[[ord(mode) for mode in "RAD"]] = 1, 2, 3
+
+
+@dataclass
+class Choice:
+    best: np.ndarray  # the row of each profile's best copy
+    reason: np.ndarray  # why each profile is dropped, or 0
+    profile: np.ndarray  # the profile of each row
+    gives: np.ndarray  # for each row, a bit for each variable that it supplies
+
+
+def choose(head: np.ndarray, variables: int, unique: bool) -> Choice:
+    """The best data mode wins, then a core file over a synthetic one, then the newest, then the first.
+
+    A variable comes from the best copy whose file holds it, so oxygen is not lost to a core file. Tables that tie
+    fill each other's gaps, so one profile may be spread over a file for each level.
+    """
+    count = len(head)
+    if not unique or not count:
+        return Choice(np.arange(count), head["reason"].copy(), np.arange(count), head["valued"].copy())
+    keys = _identity(head)
+    ranks = [head["secondary"], -_MODE_RANK[head["mode"]], -head["kind"].astype(np.int8), -head["updated"]]
+    order = np.lexsort([*keys, *ranks][::-1])
+    new_profile = _changes(keys, order)
+    del keys
+    tier = np.cumsum(new_profile | _changes(ranks, order) | (head["kind"][order] != TABLE), dtype=np.int32)
+    of_profile = np.cumsum(new_profile, dtype=np.int32) - 1
+    starts = np.flatnonzero(new_profile)
+    carried, valued = head["carried"][order], head["valued"][order]
+    given = np.zeros(count, np.uint32)
+    for bit in (np.uint32(1 << index) for index in range(variables)):
+        best_tier = np.minimum.reduceat(np.where(carried & bit, tier, count + 1), starts)
+        given |= np.where(tier == best_tier[of_profile], valued & bit, np.uint32(0))
+    reason = head["reason"][order[starts]]
+    reason[(reason >= Reason.NO_GOOD_SAMPLES) & (np.bitwise_or.reduceat(given, starts) > 0)] = 0
+    profile, gives = np.empty_like(of_profile), np.empty_like(given)
+    profile[order], gives[order] = of_profile, given
+    return Choice(order[starts], reason, profile, gives)
+
+
+def _changes(keys: list[np.ndarray], order: np.ndarray) -> np.ndarray:
+    changes = np.zeros(len(order), bool)
+    changes[0] = True
+    for key in keys:
+        ordered = key[order]
+        changes[1:] |= ordered[1:] != ordered[:-1]
+    return changes
+
+
+def _identity(head: np.ndarray) -> list[np.ndarray]:
+    """Float, cycle and direction; or the float if known, the time to 0.01 s and the position to 1e-6 degrees."""
+    numbered = head["numbered"]
+    when = head["cycle"].astype(np.int64)
+    where = np.where(head["direction"] == BLANK, ord("A"), head["direction"]).astype(np.int64)
+    rows = np.flatnonzero(~numbered)
+    time, lat, lon = (head[name][rows] for name in ("time", "lat", "lon"))
+    placed = (np.abs(time) < 1e6) & (np.abs(lat) <= 90) & ~np.isnan(lon)
+    when[rows], where[rows] = rows, -1  # with no time or position, a row is like no other
+    rows, time, lat, lon = rows[placed], time[placed], lat[placed], lon[placed]
+    when[rows] = np.rint(time * 8640000)
+    where[rows] = np.rint((lat + 90) * 1e6).astype(np.int64) << 32 | np.rint((lon + 180) * 1e6).astype(np.int64)
+    return [numbered, head["float_code"], when, where]

@@ -1,0 +1,154 @@
+"""Quality control: the named policies, and the one path that judges profiles from every source."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from argomle.argo.profiles import BLANK, NO_FLAG, PRES, Profiles
+from argomle.argo.times import EARLIEST, LATEST, calendar_months
+from argomle.config.inputs import Input
+
+WHOLE_PROFILE_VARIABLES = ("temp", "psal")
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """The rules, under the names of `input.qc`."""
+
+    values: str = "by_mode"
+    data_modes: tuple[str, ...] = ("R", "A", "D")
+    position_flags: tuple[int, ...] = (1, 2, 5)
+    time_flags: tuple[int, ...] = (1, 2, 5, 8)
+    sample_flags: tuple[int, ...] = (1, 2)
+    primary_only: bool = True
+    directions: tuple[str, ...] = ("A", "D")
+    max_pres_error: float = 20.0
+    whole_profile: bool = False
+    min_cycle: int = 0
+    rising_pres: bool = False
+    min_pres_span: float = 0.0
+    max_pres_gap: float = np.inf
+    unique: bool = True
+
+
+POLICIES = {
+    "default": Policy(),
+    "research": Policy(data_modes=("D",), position_flags=(1,), time_flags=(1,), sample_flags=(1,)),
+    "kuusela-stein": Policy(
+        position_flags=(1, 2),
+        time_flags=(1, 2),
+        whole_profile=True,
+        min_cycle=1,
+        rising_pres=True,
+        min_pres_span=100.0,
+        max_pres_gap=200.0,
+    ),
+}
+
+
+def policy_of(settings: Input) -> Policy:
+    rules = settings.qc.model_dump(exclude_none=True)
+    rules |= {name: tuple(rule) for name, rule in rules.items() if isinstance(rule, list)}
+    return dataclasses.replace(POLICIES[settings.policy], **rules)
+
+
+class Reason(enum.IntEnum):
+    """Why a profile is dropped. It is counted under the first that applies."""
+
+    KEPT = 0
+    SECONDARY_SAMPLING = enum.auto()
+    DUPLICATE = enum.auto()
+    NO_POSITION = enum.auto()
+    POSITION_FLAG = enum.auto()
+    NO_TIME = enum.auto()
+    TIME_FLAG = enum.auto()
+    OUTSIDE_PERIOD = enum.auto()
+    DATA_MODE = enum.auto()
+    DIRECTION = enum.auto()
+    EARLY_CYCLE = enum.auto()
+    PRESSURE_ERROR = enum.auto()
+    FLAGGED_SAMPLE = enum.auto()
+    PRESSURE_NOT_RISING = enum.auto()
+    SHORT_SPAN = enum.auto()
+    PRESSURE_GAP = enum.auto()
+    NO_GOOD_SAMPLES = enum.auto()
+    NO_VALUE_AT_LEVELS = enum.auto()
+
+
+@functools.cache
+def _lookup(allowed: tuple[int | str, ...]) -> np.ndarray:
+    table = np.zeros(256, bool)
+    table[[NO_FLAG, *(ord(str(item)) for item in allowed)]] = True
+    return table
+
+
+def among(codes: np.ndarray, allowed: Sequence[int | str]) -> np.ndarray:
+    """Which flags or letters are allowed. A source that has none at all passes."""
+    return _lookup(tuple(allowed)).take(codes)
+
+
+def good_samples(profiles: Profiles, name: str, policy: Policy) -> np.ndarray:
+    good = np.isfinite(profiles.values[name])
+    if name in profiles.flags:
+        good &= among(profiles.flags[name], policy.sample_flags)
+    return good
+
+
+def judge(profiles: Profiles, policy: Policy, settings: Input) -> np.ndarray:
+    """The reason to drop each profile that shows before it is brought to the levels."""
+    head = profiles.head
+    timed = (head["time"] >= EARLIEST) & (head["time"] < LATEST)
+    broken = {
+        Reason.SECONDARY_SAMPLING: head["secondary"] & policy.primary_only,
+        Reason.NO_POSITION: ~(np.abs(head["lat"]) <= 90) | np.isnan(head["lon"]),
+        Reason.POSITION_FLAG: ~among(head["position_flag"], policy.position_flags),
+        Reason.NO_TIME: ~timed,
+        Reason.TIME_FLAG: ~among(head["time_flag"], policy.time_flags),
+        Reason.DATA_MODE: ~among(head["mode"], (*policy.data_modes, " ")),
+        Reason.DIRECTION: ~among(head["direction"], (*policy.directions, " ")),
+        Reason.EARLY_CYCLE: (head["cycle"] >= 0) & (head["cycle"] < policy.min_cycle),
+        Reason.PRESSURE_ERROR: head["pres_error"] >= policy.max_pres_error,
+    }
+    if settings.years or settings.months:
+        broken[Reason.OUTSIDE_PERIOD] = ~in_period(np.where(timed, head["time"], 0.0), settings)
+    if policy.whole_profile:
+        broken[Reason.FLAGGED_SAMPLE] = _any_flagged(profiles, policy)
+    if PRES in profiles.values and (policy.rising_pres or policy.min_pres_span or policy.max_pres_gap < np.inf):
+        broken |= _pressure_faults(profiles, policy)
+    reasons = np.zeros(len(head), np.uint8)
+    for reason in sorted(broken, reverse=True):
+        reasons[broken[reason]] = reason.value
+    return reasons
+
+
+def in_period(time: np.ndarray, settings: Input) -> np.ndarray:
+    years, months = calendar_months(time)
+    first, last = settings.years or (0, 9999)
+    return (years >= first) & (years <= last) & np.isin(months, settings.months or range(1, 13))
+
+
+def _any_flagged(profiles: Profiles, policy: Policy) -> np.ndarray:
+    bad = np.zeros(profiles.sizes.sum(), bool)
+    for name in profiles.flags.keys() & {PRES, *WHOLE_PROFILE_VARIABLES}:
+        flags = profiles.flags[name]
+        measured = (flags != BLANK) | np.isfinite(profiles.values[name])
+        bad |= measured & ~among(flags, policy.sample_flags)
+    return np.bincount(profiles.owners()[bad], minlength=len(profiles.head)) > 0
+
+
+def _pressure_faults(profiles: Profiles, policy: Policy) -> dict[Reason, np.ndarray]:
+    count, good = len(profiles.head), good_samples(profiles, PRES, policy)
+    owner, pres = profiles.owners()[good], profiles.values[PRES][good].astype(float)
+    within = owner[1:] == owner[:-1]
+    stepper = owner[1:][within]
+    falls = np.diff(pres)[within] <= 0
+    # Rounded, so that single and double precision agree on a step of exactly 200.
+    steps = np.diff(pres[np.lexsort((pres, owner))])[within]
+    return {
+        Reason.PRESSURE_NOT_RISING: (np.bincount(stepper, falls, count) > 0) & policy.rising_pres,
+        Reason.SHORT_SPAN: np.bincount(stepper, steps, count).round(3) < policy.min_pres_span,
+        Reason.PRESSURE_GAP: np.bincount(stepper, steps.round(3) > policy.max_pres_gap, count) > 0,
+    }

@@ -1,0 +1,94 @@
+"""What a reader is asked for, what it finds on the way, and how it refuses a file."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from argomle.argo.profiles import BLANK, TEXT_CODES, float_code
+from argomle.argo.qc import WHOLE_PROFILE_VARIABLES, Policy, among, policy_of
+from argomle.config.inputs import Input
+from argomle.errors import InputError
+
+
+class Unreadable(InputError):
+    """The file is damaged, empty or foreign. `input.on_error` says whether to go on without it."""
+
+
+class Unsettled(InputError):
+    """The file can be read in more than one way, and a key of the configuration must say which."""
+
+
+class NotProfiles(Exception):
+    """A sound file of the kind that a GDAC keeps beside its profiles. The message names the kind."""
+
+
+@dataclass(frozen=True)
+class Request:
+    settings: Input
+    errors: Mapping[str, str]  # variable -> the column of its standard errors
+    scratch: Path
+
+    @cached_property
+    def policy(self) -> Policy:
+        return policy_of(self.settings)
+
+    @cached_property
+    def stored(self) -> dict[str, str]:
+        """Everything that is brought to the levels, each with the variable whose flags it follows."""
+        stored = {name: name for name in self.settings.variables}
+        for variable, column in sorted(self.errors.items()):
+            if variable in self.settings.variables:
+                stored.setdefault(column, variable)
+        return stored
+
+    @cached_property
+    def wanted(self) -> list[str]:
+        """Everything that is read."""
+        return list(dict.fromkeys([*self.stored, *(WHOLE_PROFILE_VARIABLES if self.policy.whole_profile else ())]))
+
+
+@dataclass
+class Reading:
+    """The reading of one file."""
+
+    request: Request
+    notes: dict[str, str] = field(default_factory=dict)  # caveat -> an example, or ""
+    ids: dict[int, str] = field(default_factory=dict)  # the text of each float code that is not the id itself
+    units: dict[str, str] = field(default_factory=dict)  # of each variable found; "" where unknown
+    offered: list[str] = field(default_factory=list)  # what the file holds, where it lacks a variable
+    settled: set[str] = field(default_factory=set)  # the keys of input.columns that were of use
+
+    @property
+    def settings(self) -> Input:
+        return self.request.settings
+
+    def code(self, name: str) -> int:
+        code = float_code(name)
+        if code >= TEXT_CODES:
+            self.ids[code] = name
+        return code
+
+    def by_mode(
+        self, mode: np.ndarray, read: Callable[[bool], tuple[np.ndarray, np.ndarray | None]]
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Values and flags, raw or adjusted as each row's data mode asks. `read(adjusted)` gives either."""
+        rule = self.request.policy.values
+        adjusted = among(mode, "AD") if rule == "by_mode" else np.full(len(mode), rule == "adjusted")
+        if adjusted.all() or not adjusted.any():
+            return read(bool(adjusted.any()))
+        (raw, raw_flags), (values, flags) = read(False), read(True)
+        values = values.astype(np.result_type(raw, values))
+        values[~adjusted] = raw[~adjusted]
+        if flags is None or raw_flags is None:
+            return values, raw_flags if flags is None else flags
+        flags = flags.copy()
+        flags[~adjusted] = raw_flags[~adjusted]
+        return values, flags
+
+    def in_allowed_modes(self, values: np.ndarray, mode: np.ndarray) -> np.ndarray:
+        """Blank the rows of a variable whose own data mode the policy refuses."""
+        allowed = among(mode, self.request.policy.data_modes) | (mode == BLANK)
+        return values if allowed.all() else np.where(allowed.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)

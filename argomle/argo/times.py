@@ -1,0 +1,96 @@
+"""Times as Argo counts them, in days since 1950, from numbers on other scales."""
+
+import datetime as dt
+import functools
+import re
+
+import numpy as np
+
+EPOCH = np.datetime64("1950-01-01", "us")
+EARLIEST, LATEST = -54786.0, 91676.0  # 1800 and 2201: a time outside is a fill value or a mistake
+
+_PER_DAY = {
+    name: count
+    for count, names in {
+        1 / 7: "week",
+        1.0: "day d",
+        24.0: "hour hr h",
+        1440.0: "minute min",
+        86400.0: "second sec s",
+        86400e3: "millisecond msec ms",
+        86400e6: "microsecond usec us",
+        86400e9: "nanosecond nsec ns",
+    }.items()
+    for name in names.split()
+}
+# Units in a day, and the count on 1 January 1950.
+_SCALES = {
+    "juld": (1.0, 0.0),
+    "datenum": (1.0, 712224.0),
+    "excel": (1.0, 18264.0),
+    "julian": (1.0, 2433282.5),
+    "unix": (86400.0, -631152000.0),
+}
+_SINCE = re.compile(
+    r"\s*([a-z]+)\s+since\s+(\d{1,4})-(\d\d?)-(\d\d?)(?:[t ]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
+    r"\s*(?:z|utc|gmt)?\s*(?:([-+]?)(\d\d?):?(\d\d)?)?\s*"
+)
+
+
+def from_datetimes(moments: np.ndarray) -> np.ndarray:
+    return (moments.astype("datetime64[us]") - EPOCH) / np.timedelta64(1, "D")
+
+
+def calendar_months(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The UTC year and month (1 to 12) of each time."""
+    months = (np.datetime64("1950-01-01") + np.floor(time).astype("timedelta64[D]")).astype("datetime64[M]").astype(int)
+    return 1970 + months // 12, months % 12 + 1
+
+
+def from_parts(year: np.ndarray, month: np.ndarray | float, day: np.ndarray | float) -> np.ndarray:
+    """NaN where there is no such date. `day` may have a fraction."""
+    valid = (year >= 1) & (year <= 9999) & (year % 1 == 0) & (month >= 1) & (month <= 12) & (month % 1 == 0)
+    first = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(int).astype("datetime64[M]")
+    time = from_datetimes(first) + day - 1
+    return np.where(valid & (day >= 1) & (time < from_datetimes(first + 1)), time, np.nan)
+
+
+def from_digits(number: np.ndarray) -> np.ndarray:
+    """From YYYYMMDD, YYYYMMDDHHMM or YYYYMMDDHHMMSS, NaN for any other number."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        full = np.where(number % 1 == 0, number * np.select([number < 1e8, number < 1e12], [1e6, 1e2], 1), np.nan)
+        hour, minute, second = full // 1e4 % 100, full // 100 % 100, full % 100
+        time = from_parts(full // 1e10, full // 1e8 % 100, full // 1e6 % 100)
+        valid = (hour < 24) & (minute < 60) & (second <= 60) & (time >= EARLIEST) & (time < LATEST)
+    return np.where(valid, time + (hour * 3600 + minute * 60 + second) / 86400, np.nan)
+
+
+@functools.cache
+def scale_of(units: str, calendar: str = "standard") -> tuple[float, float] | None:
+    """Units in a day and the count at the start of 1950, for a named scale or CF units; None for other text."""
+    if units in _SCALES:
+        return _SCALES[units]
+    match = _SINCE.fullmatch(units.lower())
+    per_day = match and _PER_DAY.get(match[1], _PER_DAY.get(match[1].removesuffix("s")))
+    if not match or not per_day or calendar not in ("standard", "gregorian", "proleptic_gregorian"):
+        return None
+    year, month, day, hour, minute, second = (float(part or 0) for part in match.groups()[1:7])
+    try:
+        origin = dt.date(int(year) or 400, int(month), int(day)).toordinal() - (0 if year else 146097)
+    except ValueError:
+        return None
+    if 0 < year < 1582 and calendar != "proleptic_gregorian":  # CF's standard calendar is Julian until then
+        century = int(year - (month < 3)) // 100
+        origin += century - century // 4 - 2
+    offset = (int(match[9] or 0) * 3600 + int(match[10] or 0) * 60) * (-1 if match[8] == "-" else 1)
+    seconds = (dt.date(1950, 1, 1).toordinal() - origin) * 86400 - (hour * 3600 + minute * 60 + second) + offset
+    return per_day, seconds * per_day / 86400
+
+
+def from_numbers(numbers: np.ndarray, units: str, calendar: str = "standard") -> np.ndarray | None:
+    """None where the units are not understood."""
+    if units == "decimal_year":
+        start, end = (from_parts(np.floor(numbers) + ahead, 1, 1) for ahead in (0, 1))
+        return start + (end - start) * (numbers % 1)
+    scale = scale_of(units, calendar)
+    return (numbers - scale[1]) / scale[0] if scale else None

@@ -26,7 +26,7 @@ def to_levels(
     gaps: np.ndarray,
     method: str = "linear",
 ) -> np.ndarray:
-    """The (level, profile) values of `count` profiles, from good samples ordered by `owner`; NaN where there is none."""
+    """The (level, profile) values of `count` profiles, or NaN, from good samples ordered by `owner`."""
     if not len(pres):
         return np.full((len(levels), count), np.nan)
     if ((pres[1:] <= pres[:-1]) & (owner[1:] == owner[:-1])).any():

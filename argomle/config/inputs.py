@@ -53,20 +53,26 @@ _Flags = Annotated[list[Annotated[int, Field(ge=0, le=9)]] | None, _Listed]
 class Qc(Section):
     """Rules that replace those of `input.policy`. One left empty stays as the policy has it."""
 
-    values: Literal["by_mode", "raw", "adjusted"] | None = Field(None, description="by_mode: adjusted in modes A and D")
-    data_modes: Annotated[list[Literal["R", "A", "D"]] | None, _Listed] = Field(None, description="modes to keep")
-    position_flags: _Flags = Field(None, description="position flags to keep")
-    time_flags: _Flags = Field(None, description="time flags to keep")
-    sample_flags: _Flags = Field(None, description="flags to keep on pressure and on each variable")
-    primary_only: bool | None = Field(None, description="keep only the primary, or a blank, sampling scheme")
-    directions: Annotated[list[Literal["A", "D"]] | None, _Listed] = Field(None, description="ascending, descending")
-    max_pres_error: float | None = Field(None, gt=0, description="dbar; an error this large drops the profile")
-    whole_profile: bool | None = Field(None, description="one badly flagged P, T or S sample drops the profile")
-    min_cycle: int | None = Field(None, ge=0, description="1 drops the launch cycle")
-    rising_pres: bool | None = Field(None, description="drop profiles whose pressure does not strictly rise")
-    min_pres_span: float | None = Field(None, ge=0, description="dbar; drop profiles that span less")
-    max_pres_gap: float | None = Field(None, gt=0, description="dbar; drop profiles with a wider gap anywhere")
-    unique: bool | None = Field(None, description="false: keep every copy of a repeated profile")
+    values: Literal["by_mode", "raw", "adjusted"] | None = Field(
+        default=None, description="by_mode: adjusted in modes A and D"
+    )
+    data_modes: Annotated[list[Literal["R", "A", "D"]] | None, _Listed] = Field(
+        default=None, description="modes to keep"
+    )
+    position_flags: _Flags = Field(default=None, description="position flags to keep")
+    time_flags: _Flags = Field(default=None, description="time flags to keep")
+    sample_flags: _Flags = Field(default=None, description="flags to keep on pressure and on each variable")
+    primary_only: bool | None = Field(default=None, description="keep only the primary, or a blank, sampling scheme")
+    directions: Annotated[list[Literal["A", "D"]] | None, _Listed] = Field(
+        default=None, description="ascending, descending"
+    )
+    max_pres_error: float | None = Field(default=None, gt=0, description="dbar; an error this large drops the profile")
+    whole_profile: bool | None = Field(default=None, description="one badly flagged P, T or S sample drops the profile")
+    min_cycle: int | None = Field(default=None, ge=0, description="1 drops the launch cycle")
+    rising_pres: bool | None = Field(default=None, description="drop profiles whose pressure does not strictly rise")
+    min_pres_span: float | None = Field(default=None, ge=0, description="dbar; drop profiles that span less")
+    max_pres_gap: float | None = Field(default=None, gt=0, description="dbar; drop profiles with a wider gap anywhere")
+    unique: bool | None = Field(default=None, description="false: keep every copy of a repeated profile")
 
 
 class Input(Section):

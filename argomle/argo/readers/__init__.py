@@ -13,13 +13,12 @@ from pathlib import Path
 from typing import IO, Any
 
 from argomle.argo.profiles import Profiles
-from argomle.argo.readers.arrays import Arrays, XarrayArrays, open_netcdf
+from argomle.argo.readers.arrays import NETCDF, Arrays, XarrayArrays, open_netcdf
 from argomle.argo.readers.gdac import GdacFile
 from argomle.argo.readers.reading import Reading, Unreadable
 
 _START = 2**16
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
-_BINARY = (*_NETCDF, b"PAR1", b"MATLAB ")
+_BINARY = (*NETCDF, b"PAR1", b"MATLAB ")
 
 # The table readers are imported where they are used: pandas and Arrow take longer to load than many files to read.
 
@@ -63,7 +62,7 @@ def read_object(data: Any, reading: Reading) -> Iterator[Profiles]:
 def _unpacker(path: Path, start: bytes) -> Callable[[], Any] | None:
     for magic, opener in ((b"\x1f\x8b", gzip.open), (b"BZh", bz2.open), (b"\xfd7zXZ\0", lzma.open)):
         if start.startswith(magic):
-            return lambda: opener(path)  # noqa: B023
+            return lambda: opener(path)
     return (lambda: _only_member(path)) if start.startswith(b"PK\x03\x04") else None
 
 
@@ -83,7 +82,7 @@ def _only_member(path: Path) -> IO[bytes]:
 def _read(path: Path, start: bytes, open_bytes: Callable[[], IO[bytes]], reading: Reading) -> Iterator[Profiles]:
     if not start:
         raise Unreadable("it is empty")
-    if start.startswith(_NETCDF):
+    if start.startswith(NETCDF):
         with open_netcdf(path, start) as arrays:
             yield from _read_arrays(arrays, reading)
         return

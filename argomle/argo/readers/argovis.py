@@ -1,6 +1,5 @@
 """JSON: profiles from the Argovis API, or plain records with one sample each."""
 
-import itertools
 import json
 import re
 from collections.abc import Callable, Iterator
@@ -120,7 +119,7 @@ def _profile(document: dict[str, Any], units: dict[str, str]) -> Record:
     if not data:
         return record
     names, keys, details = document["data_info"]
-    for name, values, detail in zip(names, data, itertools.chain(details, itertools.repeat([])), strict=False):
+    for name, values, detail in zip(names, data, details or [[]] * len(names), strict=True):
         about = dict(zip(keys, detail, strict=False))
         record[str(name)] = list(values)
         if about.get("units"):

@@ -12,6 +12,7 @@ import numpy as np
 
 from argomle.argo.readers.reading import Unreadable
 
+NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
 _ITEM_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
@@ -89,8 +90,7 @@ def joined(characters: np.ndarray) -> np.ndarray:
 @contextlib.contextmanager
 def open_netcdf(path: Path, start: bytes) -> Iterator[Arrays]:
     """Open a file that begins with `start`, refusing one cut short: the library would read its lost part as zeros."""
-    if start.startswith(b"CDF"):
-        _check_length(path, start)
+    _check_length(path, start)
     try:
         with netCDF4.Dataset(path) as dataset:
             yield Arrays(dataset)
@@ -101,11 +101,30 @@ def open_netcdf(path: Path, start: bytes) -> Iterator[Arrays]:
         raise Unreadable(f"a damaged or truncated NetCDF file ({reason}). Copy or download it again") from None
 
 
+def netcdf_fault(path: Path) -> str | None:
+    """Why a file is not whole NetCDF, from its header alone. Safe in threads, which the library is not."""
+    with path.open("rb") as file:
+        start = file.read(2**16)
+    if not start.startswith(NETCDF) or len(start) < 64:
+        return "not a NetCDF file"
+    try:
+        _check_length(path, start)
+    except Unreadable as error:
+        return str(error).partition(". ")[0]
+    return None
+
+
+def _hdf5_length(header: bytes) -> int:
+    """The end-of-file address in the superblock."""
+    width, base = (header[13], 24 + 4 * header[8]) if header[8] < 2 else (header[9], 12)
+    return int.from_bytes(header[base + 2 * width : base + 3 * width], "little")
+
+
 def _check_length(path: Path, start: bytes) -> None:
     size = path.stat().st_size
     try:
         try:
-            needed = _classic_length(start)
+            needed = _classic_length(start) if start.startswith(b"CDF") else _hdf5_length(start)
         except struct.error:  # a header longer than usual
             with path.open("rb") as file:
                 needed = _classic_length(file.read(64 * 2**20))

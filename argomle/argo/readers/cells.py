@@ -11,28 +11,8 @@ import pyarrow.compute as pc
 from argomle.argo.profiles import BLANK
 from argomle.argo.readers.reading import Unsettled
 
-NO_VALUE = frozenset(
-    [
-        "",
-        "nan",
-        "-nan",
-        "na",
-        "n/a",
-        "#n/a",
-        "#na",
-        "<na>",
-        "n.a.",
-        "nat",
-        "null",
-        "none",
-        "nil",
-        "missing",
-        "nd",
-        "\\n",
-    ]
-    + list("-.?–—")
-    + ["--", "---"]
-)
+_NO_VALUE = r"|nan|-nan|na|n/a|#n/a|#na|<na>|n.a.|nat|null|none|nil|missing|nd|\n|.|?|-|--|---|–|—"
+NO_VALUE = frozenset(_NO_VALUE.split("|"))
 _WRAPPED = re.compile(r"""b'(.*)'|="(.*)"|'(.*?)'?|"(.*)\"""", re.DOTALL)  # as Python and spreadsheets protect text
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf(inity)?")
 _GROUPED = {

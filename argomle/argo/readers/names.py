@@ -124,9 +124,9 @@ class Names:
             return found
         if renamed := self.given(name):
             return self._first(_spellings(renamed.lower(), ending), key)
-        if len(matches := self._whole.get(key, ())) == 1:
+        if len(matches := self._whole.get(key, [])) == 1:
             return matches[0]
-        return self._first([""] if not _key(key) else _spellings(name, ending), key)
+        return self._first(_spellings(name, ending), key)
 
     def _exact(self, name: str, key: str) -> str | None:
         if self.columns.count(name) == 1:

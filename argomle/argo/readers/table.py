@@ -2,7 +2,6 @@
 
 import difflib
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -88,7 +87,7 @@ class _Layout:
         self.needed = [column for column in dict.fromkeys(used) if column]
         if not all(name in self.quantities for name in reading.request.stored):
             reading.offered = [name.strip().lower() for name in table.columns if name not in self.needed][:100]
-        self.decimal = self.settings.decimal
+        self.decimal: str | None = self.settings.decimal
         self.rows = self.top = 0
 
     def _family(self, name: str) -> dict[str, str]:
@@ -208,7 +207,7 @@ class _Layout:
 
     def numbers(self, chunk: Chunk, column: str) -> np.ndarray:
         values, odd = cells.numbers(chunk[column], column, self.decimal, column in (self.lat, self.lon))
-        self._report(chunk, "a number", column, odd, np.count_nonzero(~np.isnan(values)))
+        self._report(chunk, "a number", column, odd, int((~np.isnan(values)).sum()))
         values[cells.is_missing(values, self.settings.missing)] = np.nan
         return values
 
@@ -233,4 +232,4 @@ def _cycle(cell: str) -> int:
 
 
 def slices(count: int, step: int = ROWS_AT_A_TIME) -> Iterator[slice]:
-    return itertools.starmap(slice, ((start, min(start + step, count)) for start in range(0, count, step)))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.csv
@@ -28,13 +28,13 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
-Opener = Callable[[], IO[bytes]]
 
-# Bytes that are not UTF-8 are from a Western code page, wherever in the file the first of them stands.
-codecs.register_error(
-    "argomle-western",
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
-)
+def _western(error: Any) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are from a Western code page, wherever in the file the first of them stands."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("argomle-western", _western)
 
 
 def decoded(stream: IO[bytes], start: bytes) -> IO[str]:
@@ -89,13 +89,13 @@ def _split(line: str, delimiter: str) -> list[str]:
     if len(line) > MAX_LINE:
         raise Unreadable(f"it has a line of over {MAX_LINE:,} characters, so it is not a table")
     try:
-        row = next(_rows(line.replace("\0", ""), delimiter), [])
+        row: list[str] = next(_rows(line.replace("\0", ""), delimiter), [])
     except csv.Error:
         return []
     return [cell.strip().strip("\ufeff\u200b'") for cell in row]
 
 
-def _rows(text: str, delimiter: str) -> "csv._reader":
+def _rows(text: str, delimiter: str) -> Any:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     if delimiter == " ":
         text = text.replace("\t", " ")

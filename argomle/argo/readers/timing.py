@@ -84,7 +84,7 @@ class TimeColumns:
             time = times.from_datetimes(data)
         elif _holds_numbers(data, decimal):
             numbers, odd = cells.numbers(data, column, decimal)
-            report(column, odd, np.count_nonzero(~np.isnan(numbers)))
+            report(column, odd, int((~np.isnan(numbers)).sum()))
             numbers[cells.is_missing(numbers, self.settings.missing)] = np.nan
             time = self._from_numbers(numbers, column)
             zone = "UTC" if self._scale_in_units(column) else zone
@@ -107,7 +107,7 @@ class TimeColumns:
         texts = ["" if cell.removesuffix(".0") in fills else cell for cell in texts]
         time = dates.parse(texts, self._zone(clock or column), functools.partial(self._date_order, column))
         odd = np.isnan(time) & np.array([bool(cell) for cell in texts], bool)
-        report(column, odd[index], np.count_nonzero(~np.isnan(time[index])))
+        report(column, odd[index], int((~np.isnan(time[index])).sum()))
         return time[index]
 
     def _zone(self, column: str) -> str:

@@ -37,6 +37,8 @@ def invert(matrix: np.ndarray) -> np.ndarray:
     """The inverse of a positive-definite matrix."""
     from scipy.linalg import lapack
 
+    if not len(matrix):
+        return matrix
     factor, failed = lapack.dpotrf(matrix.T, lower=True)
     if failed:
         raise np.linalg.LinAlgError("the covariance matrix is singular")

@@ -1,0 +1,55 @@
+"""A mean field given on a grid of its own, annual or monthly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from argomle.field import curve
+from argomle.field.calendar import phase
+
+
+def _bracket(axis: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The node below each x and the weight of the one above; NaN over half a spacing beyond the ends."""
+    below = np.clip(np.searchsorted(axis, x) - 1, 0, len(axis) - 2)
+    weight = (x - axis[below]) / (axis[below + 1] - axis[below])
+    return below, np.where(np.abs(weight - 0.5) <= 1 + 1e-6, np.clip(weight, 0, 1), np.nan)
+
+
+@dataclass(frozen=True)
+class GriddedMean:
+    """`values` is (1 or 12, lat, lon), on rising axes. A global `lon` ends with its first node plus 360."""
+
+    lat: np.ndarray
+    lon: np.ndarray
+    values: np.ndarray
+
+    def _bilinear(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """Corners without a value, as on land, give their weight to the others."""
+        middle = (self.lon[0] + self.lon[-1]) / 2
+        (i, up), (j, right) = _bracket(self.lat, lat), _bracket(self.lon, (lon - middle + 180) % 360 + middle - 180)
+        total, mass = np.zeros((2, len(self.values), len(lat)))
+        for di, dj in np.ndindex(2, 2):
+            corner = self.values[:, i + di, j + dj]
+            weight = (up if di else 1 - up) * (right if dj else 1 - right) * np.isfinite(corner)
+            total += weight * np.nan_to_num(corner)
+            mass += weight
+        return np.divide(total, mass, out=np.full_like(total, np.nan), where=mass > 0)
+
+    def at(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> np.ndarray:
+        """Linear in time between the middles of months."""
+        months = self._bilinear(lat, lon)
+        if len(months) == 1:
+            return months[0]
+        form = np.zeros(curve.SIZE)
+        form[curve.FORM] = curve.MONTHLY
+        weights = curve.cycle_basis(form, phase(days)).T
+        return np.where(weights > 0, weights * months, 0).sum(axis=0)
+
+    def curves(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """(curve.SIZE, places); NaN where the grid has no value."""
+        months = self._bilinear(lat, lon)
+        result = np.zeros((curve.SIZE, len(lat)))
+        result[curve.LEVEL] = months.mean(axis=0)
+        result[curve.CYCLE :] = months - result[curve.LEVEL]
+        result[curve.FORM], result[curve.MONTHS], result[curve.TREND] = curve.MONTHLY, 2**12 - 1, np.nan
+        return result

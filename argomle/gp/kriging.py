@@ -1,0 +1,170 @@
+"""Kriging within one block, and predictions of observations from the others."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from argomle.errors import InputError
+from argomle.gp import dense, engine, mixture
+from argomle.gp.engine import FLOAT, NOISE, Y
+from argomle.gp.model import Model
+from argomle.gp.sample import as_points, pack
+
+_SWEEPS = 12
+
+
+class Prediction(NamedTuple):
+    """The field's mean and standard error, without the observations' noise."""
+
+    mean: np.ndarray
+    error: np.ndarray
+
+
+def predict(
+    coordinates: ArrayLike,
+    values: ArrayLike,
+    targets: ArrayLike,
+    parameters: Mapping[str, float],
+    model: Model | None = None,
+    *,
+    floats: ArrayLike | None = None,
+    errors: ArrayLike | None = None,
+) -> Prediction:
+    """The field at `targets` (m, 3), given observations that all belong to one block. One factorisation serves all."""
+    model = model or Model()
+    points, slots = (
+        as_points(model, coordinates, values, floats, errors),
+        model._slot_values(model._log_free(parameters)),
+    )
+    where = np.asarray(targets, dtype=float)
+    if where.ndim != 2 or where.shape[1] != 3 or not np.isfinite(where).all():
+        raise InputError(f"targets should be (m, 3) finite values of north, east and days; got shape {where.shape}.")
+    if model._heavy_tailed:
+        points[Y], points[NOISE], _ = _propagate(model, slots, points, dense.covariance(model, slots, points))
+        slots[-2:] = 0.0, np.nan
+    wanted = np.zeros((6, len(where)))
+    wanted[:3], wanted[FLOAT] = where.T, -1
+    batch, size = max(256, points.shape[1]), points.shape[1]  # keeps the matrix small when targets are many
+    found = [
+        _sweep(model, slots, np.hstack([points, wanted[:, first : first + batch]]), size)[:, size:]
+        for first in range(0, max(len(where), 1), batch)
+    ]
+    residual, variance = np.hstack(found)
+    of_floats = sum(np.exp(slots[4 * t]) for t, term in enumerate(model._terms) if term.per_float)
+    return Prediction(-residual, np.sqrt(np.maximum(variance - of_floats, 0)))
+
+
+def _sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> np.ndarray:
+    """Each point's residual and variance, given the observed points before it."""
+    size = points.shape[1]
+    packed, blocks = pack(points, [np.arange(size)], [1])
+    blocks[0, 2] = observed
+    out, none, work = np.empty((2, packed.shape[1])), np.empty(0), engine.workspace(size, len(model._terms))
+    arrays = (packed, blocks, model._arrays[0], np.empty((len(slots), 0)), slots, work)
+    if not np.isfinite(engine.evaluate(none, engine.VALUE, *arrays, none, np.empty((0, 0)), out)):
+        raise np.linalg.LinAlgError("the covariance matrix is singular")
+    return out[:, :size]
+
+
+def _propagate(
+    model: Model, slots: np.ndarray, points: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Expectation propagation: the Gaussian values and noise variances that stand in for heavy-tailed observations.
+
+    Also returns the inverse of their covariance. It starts from the likelihood's own single pass. An outlier, which
+    would need a negative variance, gets a very large one, so the matrix is positive definite at every sweep.
+    """
+    table, y = mixture.tabulate(*np.exp(slots[-2:])), points[Y]
+
+    def stand_in(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        variance = np.maximum(variance, 1e-12 * covariance[0, 0])
+        _, g, h = mixture.absorb_each(table, residual, variance)
+        both = np.maximum(1 / np.maximum(h, 1e-4 / variance), variance * (1 + 1e-9))
+        return np.array([np.ones(len(y)), y - residual + g * both]) / (both - variance)  # precision, precision·value
+
+    sites = stand_in(*np.ascontiguousarray(_sweep(model, slots, points, len(y))))
+    previous = np.full(len(y), np.inf)
+    for _ in range(_SWEEPS):
+        noise, value = 1 / sites[0], sites[1] / sites[0]
+        inverse = dense.invert(covariance + np.diag(noise))
+        spread = 1 / np.diagonal(inverse)
+        mean, variance = value - inverse @ value * spread, spread - noise
+        if (np.square(mean - previous) < 1e-3 * (variance + np.exp(slots[-2]))).all():
+            break
+        sites, previous = 0.2 * sites + 0.8 * stand_in(y - mean, variance), mean
+    return value, noise, inverse
+
+
+class Forecast(NamedTuple):
+    """Predictions of observations: a Gaussian of this mean and variance, plus t-noise if a `table` is given."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    table: np.ndarray | None = None
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        """Rows of residual, minus the log density, and the cumulative probability at `values`."""
+        from scipy.special import logsumexp, ndtr
+
+        residual = values - self.mean
+        extra, log_weight = np.zeros((2, 1)) if self.table is None else self.table[:2]
+        variance = self.variance[:, None] + extra
+        z = residual[:, None] / np.sqrt(variance)
+        terms = log_weight - 0.5 * (z * z + np.log(2 * np.pi * variance))
+        log_density = terms[:, 0] if self.table is None else logsumexp(terms, axis=1)
+        return np.array([residual, -log_density, ndtr(z) @ np.exp(log_weight)])
+
+
+class Conditioned:
+    """One inverse of a block's covariance, from which any of its observations can be predicted without itself.
+
+    `covariance` may hold further points after the `len(values)` observed ones; `unseen` predicts those.
+    """
+
+    def __init__(
+        self,
+        covariance: np.ndarray,
+        noise: np.ndarray,
+        values: np.ndarray,
+        table: np.ndarray | None = None,
+        inverse: np.ndarray | None = None,
+    ) -> None:
+        n = len(values)
+        self._covariance, self._noise, self._values, self._table = covariance, noise, values, table
+        self._inverse = dense.invert(covariance[:n, :n] + np.diag(noise[:n])) if inverse is None else inverse
+        self._alpha = self._inverse @ values
+
+    @classmethod
+    def under(cls, model: Model, parameters: Mapping[str, float], points: np.ndarray, observed: int) -> "Conditioned":
+        slots = model._slot_values(model._log_free(parameters))
+        covariance = dense.covariance(model, slots, points)
+        if not model._heavy_tailed or not observed:
+            table = mixture.tabulate(*np.exp(slots[-2:])) if model._heavy_tailed else None
+            return cls(covariance, np.exp(slots[-2]) * points[NOISE], points[Y, :observed], table)
+        values, noise, inverse = _propagate(model, slots, points[:, :observed], covariance[:observed, :observed])
+        noise = np.pad(noise, (0, points.shape[1] - observed))
+        return cls(covariance, noise, values, mixture.tabulate(*np.exp(slots[-2:])), inverse)
+
+    def _forecast(self, mean: np.ndarray, field: np.ndarray, which: np.ndarray) -> Forecast:
+        field = np.maximum(field, 0)
+        return Forecast(mean, field + self._noise[which] if self._table is None else field, self._table)
+
+    def leave_one_out(self, which: np.ndarray) -> Forecast:
+        variance = 1 / self._inverse[which, which]
+        return self._forecast(self._values[which] - self._alpha[which] * variance, variance - self._noise[which], which)
+
+    def leave_group_out(self, which: np.ndarray, groups: np.ndarray) -> Forecast:
+        """Each of `which` from the observations of the other groups."""
+        shift, variance = np.zeros((2, len(groups)))
+        for group in np.unique(groups[which]):
+            members = np.flatnonzero(groups == group)
+            block = np.linalg.inv(self._inverse[np.ix_(members, members)])
+            shift[members], variance[members] = block @ self._alpha[members], np.diagonal(block)
+        return self._forecast(self._values[which] - shift[which], variance[which] - self._noise[which], which)
+
+    def unseen(self, which: np.ndarray) -> Forecast:
+        cross = self._covariance[which, : len(self._values)]
+        explained = (cross @ self._inverse * cross).sum(axis=1)
+        return self._forecast(cross @ self._alpha, self._covariance[which, which] - explained, which)

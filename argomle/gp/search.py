@@ -1,0 +1,70 @@
+"""Where a fit looks: bounds and starting points, all in proportion to the window's own data."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from argomle.gp.engine import Y
+from argomle.gp.likelihood import Likelihood
+
+# Multiples of the kind's scale: lower bound, upper bound, usual start, knee. Then the side on which the parameter
+# may run away (see `argomle.gp.bfgs`).
+_KINDS = {
+    "variance": (1e-4, 1e3, 0.8, 1.0, 0),
+    "deviation": (5e-4, 10.0, 0.4, 0.3, 1),
+    "distance": (5e-4, 100.0, 0.15, 1.0, -1),
+    "duration": (5e-4, 100.0, 0.2, 2.0, -1),
+    "freedom": (1.0, 200.0, 4.0, 10.0, -1),
+}
+# Further starts, as multiples of the usual north, east and time ranges and noise. The rival optima of a small window
+# explain the data by a short range along one axis and long ones along the others, or by noise.
+_RIVALS = (
+    (0.2, 0.03, 15, 0.4),
+    (0.03, 10, 0.25, 1.8),
+    (10, 10, 0.25, 1.8),
+    (0.03, 0.2, 15, 0.4),
+    (1, 0.03, 0.25, 0.4),
+    (3, 3, 5, 1.8),
+    (0.2, 0.2, 15, 0.4),
+    (10, 0.03, 5, 1.8),
+    (0.03, 10, 15, 0.4),
+)
+
+
+@cache
+def _table(kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.array([_KINDS[kind] for kind in kinds]).reshape(-1, 5)
+    return np.log(rows[:, :4]).T, rows[:, 4]
+
+
+class Search:
+    """Bounds and starts for the logarithms of the free parameters. `usable` is false if every value is zero."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        points, model = likelihood._points, likelihood.model
+        square = float(points[Y] @ points[Y]) / points.shape[1]
+        self.usable = 0 < square < math.inf
+        spans = np.max([np.ptp(points[:3, index], axis=1) for index in likelihood._members], axis=0)
+        scales = {
+            "variance": square if self.usable else 1.0,
+            "deviation": math.sqrt(square) if self.usable else 1.0,
+            "distance": max(spans[0], spans[1]) or 1.0,
+            "duration": spans[2] or 1.0,
+            "freedom": 1.0,
+        }
+        free = [parameter for parameter in model.parameters if parameter.name in model.free]
+        logs, sides = _table(tuple(parameter.kind for parameter in free))
+        self.lower, self.upper, usual, knee = logs + np.log([scales[p.kind] for p in free])
+        self.usual = usual + np.log([parameter.guess for parameter in free])
+        self.knees = np.array([sides, knee])
+        self._loading = model._arrays[1]
+
+    def rivals(self, count: int) -> list[np.ndarray]:
+        """Starts other than the usual one: the likely rivals first, then seeded random ones."""
+        shifts = np.log(_RIVALS[:count]).reshape(-1, 4)
+        if count > len(_RIVALS):
+            extra = np.random.default_rng(0).uniform(-1, 1, (count - len(_RIVALS), 4)) * [3.5, 3.5, 3, 1]
+            shifts = np.vstack([shifts, extra])
+        moved = self._loading[[1, 2, 3, -2]] != 0  # the first term's ranges, and the white noise
+        return list(self.usual + shifts @ moved)

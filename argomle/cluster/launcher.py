@@ -3,9 +3,11 @@
 import os
 from typing import NamedTuple
 
+OPEN_MPI = "Open MPI's mpirun"
+
 # A name, the variable that holds the rank, and those that hold the size or a lower bound on it.
 _MARKS = (
-    ("Open MPI's mpirun", "OMPI_COMM_WORLD_RANK", ("OMPI_COMM_WORLD_SIZE",)),
+    (OPEN_MPI, "OMPI_COMM_WORLD_RANK", ("OMPI_COMM_WORLD_SIZE",)),
     ("Cray's mpiexec", "PALS_RANKID", ("PMI_SIZE", "PALS_LOCAL_SIZE")),
     ("mpiexec_mpt", "MPT_MPI_RANK", ()),
     ("mpirun_rsh", "MV2_COMM_WORLD_RANK", ("MV2_COMM_WORLD_SIZE",)),

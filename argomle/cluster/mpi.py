@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from argomle.cluster import stop
 from argomle.cluster.dispatch import PATIENCE, TICK, Dispatcher
-from argomle.cluster.launcher import Launcher
+from argomle.cluster.launcher import OPEN_MPI, Launcher
 from argomle.cluster.work import Outcome, Work, perform
 from argomle.errors import ArgomleError, InputError, Stopped
 
@@ -20,6 +20,7 @@ SHORTEST_PAUSE = 0.0002
 DRIVER_PAUSE = 0.01
 IDLE_PAUSE = 0.02
 SWITCH_INTERVAL = 0.0005  # rank 0 waits this long for the GIL after each MPI call; Python's default is ten times it
+LARGE_JOB = 128  # with more ranks than this, rank 0 does not compute: they would all queue for its GIL
 STACK_BYTES = 64 * 2**20  # under `ulimit -s unlimited`, usual on clusters, a thread would get 2 MB
 
 
@@ -45,22 +46,30 @@ def load(launcher: Launcher | None) -> Any:
     try:
         import mpi4py
 
-        mpi4py.rc.thread_level = "funneled" if threading.current_thread() is threading.main_thread() else "serialized"
+        mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         raise InputError(
             f"cannot load an MPI library ({str(error).strip().splitlines()[0]}). On a cluster, load the site's MPI "
             "module; elsewhere, `pip install mpich`. Or run without a launcher, with run.backend auto or local."
         ) from None
+    if not MPI.Is_initialized():
+        if launcher and launcher.name == OPEN_MPI and MPI.get_vendor()[0] == "MPICH":  # which would abort as it starts
+            raise _mismatch(MPI, f"{launcher.name} started this process")
+        in_main = threading.current_thread() is threading.main_thread()
+        MPI.Init_thread(MPI.THREAD_FUNNELED if in_main else MPI.THREAD_SERIALIZED)
     stop.catch_signals()  # again: some libraries take SIGUSR1 for themselves as they start
     if launcher and launcher.size > 1 and MPI.COMM_WORLD.size == 1:
-        library = " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
-        raise InputError(
-            f"{launcher.name} started several processes, but each is rank 0 of 1: mpi4py has loaded another MPI "
-            f"({library}). Use that library's launcher (under srun, the right --mpi=), or install mpi4py against "
-            "the site's MPI and `pip uninstall mpich`."
-        )
+        raise _mismatch(MPI, f"{launcher.name} started several processes, and each is rank 0 of 1")
     return MPI
+
+
+def _mismatch(mpi: Any, symptom: str) -> InputError:
+    library = " ".join(mpi.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+    return InputError(
+        f"{symptom}: mpi4py has loaded another MPI ({library}). Use that library's launcher (under srun, the right "
+        "--mpi=), or install mpi4py against the site's MPI and `pip uninstall mpich`."
+    )
 
 
 @contextlib.contextmanager
@@ -185,7 +194,8 @@ class Driver(Dispatcher):
         super().__init__()
         self.size = rank.size
         self._rank = rank
-        self._idle = set(range(self.size))
+        self._computing = frozenset(range(self.size > LARGE_JOB, self.size))
+        self._idle = set(self._computing)
         self._stages: dict[int, str] = {}
         self._abandoned = False
 
@@ -211,7 +221,7 @@ class Driver(Dispatcher):
         return outcomes
 
     def cancel(self) -> None:
-        for rank in set(range(self.size)) - self._idle:
+        for rank in self._computing - self._idle:
             self._rank.send(rank, Cancel())
 
     def abandon(self) -> None:

@@ -100,7 +100,7 @@ def _check_record(path: Path, years: np.ndarray, settings: Trends) -> None:
 
 
 def trends(config: Config, backend: Backend, progress: Callable[[int, int], None]) -> list[str]:
-    """Write trends.nc beside maps.nc, and return a summary. `progress` gets the cells done and their total."""
+    """Write trends.nc beside maps.nc, and return a summary. `progress` gets the bands done and their total."""
     source, settings = config.resolve(config.output) / "maps.nc", config.trends
     layout = read_layout(source)
     years, areas, levels, names = layout.years, layout.areas, layout.levels, _field_names(settings)
@@ -119,9 +119,8 @@ def trends(config: Config, backend: Backend, progress: Callable[[int, int], None
     results = {name: {field: np.full(shape, np.nan) for field, shape in shapes.items()} for name in layout.variables}
 
     parts: dict[tuple[str, int], dict[int, region.Sums]] = defaultdict(dict)
-    done, total = 0, sum(band.areas.size for band in bands)
-    progress(done, total)
-    for band, (fields, sums) in _fitted(backend, bands):
+    progress(0, len(bands))
+    for done, (band, (fields, sums)) in enumerate(_fitted(backend, bands), 1):
         result, key = results[band.variable], (band.variable, band.level)
         for name, values in fields.items():
             result[name][band.level, band.rows] = values
@@ -132,8 +131,7 @@ def trends(config: Config, backend: Backend, progress: Callable[[int, int], None
             result["regional_series"][:, band.level], result["regional_fit"][:, band.level] = series, curve
             for name, value in regional.items():
                 result[f"regional_{name}"][band.level] = value
-        done += band.areas.size
-        progress(done, total)
+        progress(done, len(bands))
 
     statuses = set().union(*(np.unique(result["status"]).tolist() for result in results.values()))
     if statuses <= {Status.TOO_SHORT, Status.NO_DATA}:

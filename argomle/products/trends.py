@@ -13,10 +13,10 @@ import numpy as np
 
 from argomle.errors import InputError
 from argomle.files import atomic
+from argomle.products import units
 from argomle.products.provenance import TIME_UNITS, check_format, provenance
 
 YEAR = 365.2425  # days
-DECADE = f"({10 * YEAR} day)-1"
 NO_FLAG = -1
 
 
@@ -99,11 +99,7 @@ def read_band(path: Path, variable: str, level: int, rows: slice) -> np.ndarray:
 
 def _describe(field: str, source: Mapping[str, Any], name: str, step_days: float) -> dict[str, Any]:
     """The attributes of one result of a fit."""
-    what, units = source.get("long_name", name), source.get("units")
-    difference = {"units": units} if units else {}
-    rate = {"units": DECADE if units == "1" else f"({units}) {DECADE}"} if units else {}
-    if units in ("degree_Celsius", "degree_Fahrenheit", "K"):
-        difference["units_metadata"] = rate["units_metadata"] = "temperature: difference"
+    what, difference, rate = source.get("long_name", name), units.difference(source), units.per_decade(source)
     flags = {
         "flag_values": np.arange(len(Status), dtype="i1"),
         "flag_meanings": " ".join(s.name.lower() for s in Status),
@@ -123,9 +119,9 @@ def _describe(field: str, source: Mapping[str, Any], name: str, step_days: float
         "noise_phi": (f"moving-average coefficient of the residuals of {what} over one step", step),
         "noise_nu": (f"degrees of freedom of the residuals of {what}", {"units": "1"}),
         "tau": (f"relaxation time of {what}, where the series determines it", {"units": "day"}),
+        "series": (what, units.on_scale(source)),
+        "fit": (f"trend model of {what}", units.on_scale(source)),
     }
-    on_scale = {key: source[key] for key in ("units", "units_metadata") if key in source}
-    descriptions |= {"series": (what, on_scale), "fit": (f"trend model of {what}", on_scale)}
     long_name, attributes = descriptions[field.removeprefix("regional_")]
     prefix = "area-weighted regional mean: " if field.startswith("regional_") else ""
     return {"long_name": prefix + long_name, **attributes}

@@ -75,7 +75,7 @@ def test_each_cell_and_level_gets_the_full_fields_trend_per_decade(tmp_path, fie
     assert (found.temp_regional_series - found.temp_regional_fit).std() < 0.06
     expected = np.average(TRENDS, weights=AREAS) * np.array([1, -1])
     assert (abs(found.temp_regional_trend - expected) < 3 * found.temp_regional_trend_se).all()
-    assert (calls[0], calls[-1]) == ((0, 12), (12, 12))
+    assert calls == [(done, 4) for done in range(5)]
     assert lines[1].startswith("temp at 300 dbar: 6 cells fitted, 5 significant")
 
 

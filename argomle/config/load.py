@@ -1,6 +1,7 @@
 """Reading a configuration from YAML, with overrides, and saying clearly what is wrong with it."""
 
 import codecs
+import contextlib
 import copy
 import difflib
 import os
@@ -35,11 +36,12 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
     def whole_number(self, node: yaml.ScalarNode) -> int | str:
-        return int(node.value) if re.fullmatch(r"[-+]?\d{1,18}", node.value) else node.value
+        """With a leading zero it stays text, which is right for an account and still serves for a month."""
+        return int(node.value) if re.fullmatch(r"[-+]?(0|[1-9][0-9]{0,17})", node.value) else node.value
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.whole_number)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_scalar)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
 
 
 def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Iterable[str] = ()) -> Config:
@@ -57,11 +59,38 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, ove
     for override in overrides:
         _apply(raw, override)
     try:
-        config = Config.model_validate(raw)
+        config = _validate(raw)
     except ValidationError as error:
         raise InputError(_explain(error, where)) from None
     config._folder = folder
     return config
+
+
+def _validate(raw: dict[str, Any]) -> Config:
+    """Forgives a keyword's letter case (`BFGS`), and a name that YAML took for a number (`output: 2016`)."""
+    try:
+        return Config.model_validate(raw)
+    except ValidationError as error:
+        for item in error.errors():
+            given, mended = item["input"], None
+            if item["type"] == "string_type" and type(given) is int:
+                mended = str(given)
+            elif item["type"] == "literal_error" and isinstance(given, str):
+                allowed = re.findall("'(.*?)'", item["ctx"]["expected"])
+                mended = next((word for word in allowed if word.lower() == given.strip().lower()), None)
+            if mended:
+                _replace(raw, item["loc"], mended)
+    return Config.model_validate(raw)
+
+
+def _replace(holder: Any, place: tuple[int | str, ...], value: str) -> None:
+    """`place` may go deeper than the data: one value can stand for a list."""
+    with contextlib.suppress(LookupError, TypeError):
+        for step in place:
+            if not isinstance(holder[step], dict | list):
+                holder[step] = value
+                return
+            holder = holder[step]
 
 
 def _plain(value: Any) -> Any:
@@ -85,15 +114,12 @@ def _read(path: Path) -> str:
         raise InputError(f"{path}: over {MAX_BYTES >> 20} MB, so not a configuration. Give the YAML file.")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", errors="replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    text = data.decode("utf-8-sig", errors="surrogateescape")  # what is not UTF-8 is from a Western code page
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text)
 
 
 def _parse(text: str, where: str) -> Any:
-    text = re.sub(r"(?m)^\t+", lambda tabs: "    " * len(tabs[0]), text.rstrip("\x1a"))
-    text = re.sub(r"(?m)[ \t]+(?=\r?$)", "", text) if "\t" in text else text
+    text = _plain_spaces(text.rstrip("\x1a"))
     try:
         depth = 0
         for event in yaml.parse(text, _Loader):
@@ -110,16 +136,24 @@ def _parse(text: str, where: str) -> Any:
     return value
 
 
+def _plain_spaces(text: str) -> str:
+    """Editors leave tabs and web pages no-break spaces, which YAML refuses. A tab is one step of the file's indent."""
+    step = min(re.findall(r"(?m)^ +(?=\w)", text), key=len, default="  ")
+    text = re.sub(r"(?m)^[\t\xa0 ]+", lambda indent: indent[0].replace("\t", step).replace("\xa0", " "), text)
+    return re.sub(r"(?<=[:,-])\xa0|\t", " ", text)
+
+
 def _refuse_endless(value: Any, where: str) -> None:
     """Aliases can make a short file hold itself, or billions of values."""
-    pending, count = [value], 0
+    pending, count = [(value, 0)], 0
     while pending:
-        item = pending.pop()
-        children = list(item.values()) if isinstance(item, dict) else item if isinstance(item, list) else []
+        item, depth = pending.pop()
+        children = item.values() if isinstance(item, dict) else item if isinstance(item, list | tuple) else ()
         count += len(children)
-        if count > MAX_VALUES:
-            raise InputError(f"{where}: expands to over {MAX_VALUES:,} values. Remove its YAML aliases.")
-        pending += children
+        if count > MAX_VALUES or depth > MAX_DEPTH:
+            limit = f"{MAX_DEPTH} levels" if depth > MAX_DEPTH else f"{MAX_VALUES:,} values"
+            raise InputError(f"{where}: expands to over {limit}. Remove its YAML aliases.")
+        pending += [(child, depth + 1) for child in children]
 
 
 def _apply(raw: dict[str, Any], override: str) -> None:
@@ -135,7 +169,11 @@ def _apply(raw: dict[str, Any], override: str) -> None:
         if not isinstance(section, dict):
             raise InputError(f"--set {override}: `{parent}` is a value, not a section. Set it whole.")
     # A lone path may hold anything, `#` and `:` included.
-    verbatim = key in ("output", "path", "paths") and not text.startswith(("[", "'", '"')) and text != "null"
+    verbatim = (
+        key in ("output", "path", "paths", "target", "template")
+        and not text.startswith(("[", "'", '"'))
+        and text != "null"
+    )
     section[key] = text if verbatim else _parse(text, f"--set {name}")
 
 
@@ -181,6 +219,8 @@ def _explain(error: ValidationError, where: str) -> str:
             message = f"should be a section with keys among {', '.join(inside)}"
         elif item["type"] in ("missing", "tuple_type") or message.startswith("Tuple"):
             message = "should be a pair, [first, last]"
+        if item["type"].endswith("_parsing") and "," in str(item["input"]):
+            message = "should have a decimal point and no commas; a list goes in square brackets, as [1, 2]"
         given = "" if isinstance(item["input"], dict) else f" (got {reprlib.repr(item['input'])})"
         problems.setdefault(key, f"{key + ': ' if key else ''}{message}{given}.")
     return "\n".join(f"{where}: {problem}" for problem in list(problems.values())[:20])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from argomle.field import curve
-from argomle.field.calendar import phase
+from argomle.field.calendar import month_number, phase
 
 
 def _bracket(axis: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -13,6 +13,13 @@ def _bracket(axis: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     below = np.clip(np.searchsorted(axis, x) - 1, 0, len(axis) - 2)
     weight = (x - axis[below]) / (axis[below + 1] - axis[below])
     return below, np.where(np.abs(weight - 0.5) <= 1 + 1e-6, np.clip(weight, 0, 1), np.nan)
+
+
+def _padded(months: np.ndarray) -> np.ndarray:
+    """A month with no value takes a neighbour's, so that the neighbour can be used to its end."""
+    for shift in (1, -1):
+        months = np.where(np.isnan(months), np.roll(months, shift, axis=0), months)
+    return months
 
 
 @dataclass(frozen=True)
@@ -36,20 +43,26 @@ class GriddedMean:
         return np.divide(total, mass, out=np.full_like(total, np.nan), where=mass > 0)
 
     def at(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> np.ndarray:
-        """Linear in time between the middles of months."""
+        """Linear in time between the middles of months. NaN where the grid has no value in that month."""
         months = self._bilinear(lat, lon)
         if len(months) == 1:
             return months[0]
         form = np.zeros(curve.SIZE)
         form[curve.FORM] = curve.MONTHLY
-        weights = curve.cycle_basis(form, phase(days)).T
-        return np.where(weights > 0, weights * months, 0).sum(axis=0)
+        values = (curve.cycle_basis(form, phase(days)).T * np.nan_to_num(_padded(months))).sum(axis=0)
+        return np.where(np.isnan(months[month_number(days) % 12, np.arange(len(lat))]), np.nan, values)
 
     def curves(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-        """(curve.SIZE, places); NaN where the grid has no value."""
-        months = self._bilinear(lat, lon)
+        """(curve.SIZE, places), with a level of NaN where the grid has no value."""
+        months = np.broadcast_to(self._bilinear(lat, lon), (12, len(lat)))
+        known = ~np.isnan(months)
         result = np.zeros((curve.SIZE, len(lat)))
-        result[curve.LEVEL] = months.mean(axis=0)
-        result[curve.CYCLE :] = months - result[curve.LEVEL]
-        result[curve.FORM], result[curve.MONTHS], result[curve.TREND] = curve.MONTHLY, 2**12 - 1, np.nan
+        with np.errstate(invalid="ignore"):
+            result[curve.LEVEL] = np.nansum(months, axis=0) / known.sum(axis=0)
+        result[curve.CYCLE :] = np.nan_to_num(_padded(months) - result[curve.LEVEL])
+        result[curve.FORM], result[curve.MONTHS], result[curve.TREND] = (
+            curve.MONTHLY,
+            2 ** np.arange(12) @ known,
+            np.nan,
+        )
         return result

@@ -10,21 +10,9 @@ from argomle.errors import InputError
 
 # Never data, and common beside it. A file of these kinds is still read if it is named outright.
 _NOT_DATA = (
-    ".md",
-    ".rst",
-    ".yaml",
-    ".yml",
-    ".toml",
-    ".py",
-    ".sh",
-    ".log",
-    ".png",
-    ".pdf",
-    ".html",
-    ".md5",
-    ".part",
+    ".md", ".rst", ".yaml", ".yml", ".toml", ".py", ".ipynb", ".sh", ".log", ".png", ".pdf", ".html", ".md5", ".part",
     "~",
-)
+)  # fmt: skip
 
 
 def find_files(paths: Iterable[str], folder: Path, output: Path) -> dict[str, tuple[int, int]]:

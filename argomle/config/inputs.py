@@ -36,7 +36,8 @@ def _levels(value: Any) -> Any:
 
 
 def _years(value: Any) -> Any:
-    years = listed(value)
+    span = isinstance(value, str) and re.fullmatch(r"(\d{4}) ?[-–] ?(\d{4})", value)
+    years = span.groups() if span else listed(value)
     return list(years) * 2 if years and len(years) == 1 else years
 
 
@@ -105,7 +106,7 @@ class Input(Section):
     depth_units: Literal["m", "dbar"] | None = Field(None, description="of a depth column; m is converted to dbar")
     decimal: Literal[".", ","] | None = Field(None, description="settles numbers such as 1,500")
     missing: Annotated[list[float], _Listed] = Field(
-        [99999.0, 999999.0, -999.0, -999.9, -999.99, -999.999, -9999.0, -99999.0],
+        [9999.0, 99999.0, 999999.0, -999.0, -999.9, -999.99, -999.999, -9999.0, -99999.0, 1e20, 1e35, -1e34],
         description="numbers that stand for no value",
     )
 

@@ -95,7 +95,8 @@ def open_netcdf(path: Path, start: bytes) -> Iterator[Arrays]:
         with netCDF4.Dataset(path) as dataset:
             yield Arrays(dataset)
     except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
-        if "NetCDF" not in str(error) and not isinstance(error, UnicodeError):
+        ours = str(getattr(error, "filename", None)) == str(path)
+        if not (ours or "NetCDF" in str(error) or isinstance(error, UnicodeError)):
             raise
         reason = getattr(error, "strerror", None) or error
         raise Unreadable(f"a damaged or truncated NetCDF file ({reason}). Copy or download it again") from None

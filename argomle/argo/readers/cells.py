@@ -19,6 +19,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{other}\d{{2,3}})*(\{other}\d{{3}})(\{mark}\d*)?")
     for mark, other in (".,", ",.")
 }
+_ASCII = str.maketrans("−–－．，０１２３４５６７８９", "---.,0123456789")
 _ANGLE = re.compile(r"([nsew]?) ?(-?[\d.,]+) ?[°º]? ?(?:([\d.,]+) ?['′] ?(?:([\d.,]+) ?(?:\"|″|'') ?)?)?([nsew]?)")
 
 
@@ -61,8 +62,8 @@ def letters(column: Any) -> np.ndarray:
 
 
 def _letter(cell: str) -> int:
-    if re.fullmatch(r"0*[0-9]([.,]0*)?", cell):
-        return ord(re.split("[.,]", cell)[0][-1])
+    if re.fullmatch("0*[0-9]", digits := whole_number(cell)):
+        return ord(digits[-1])
     if not cell:
         return BLANK
     return ord(cell[0].upper() if cell[0].isascii() and cell[0].isalpha() else "?")
@@ -107,7 +108,9 @@ def numbers(column: Any, name: str, decimal: str | None, angle: bool = False) ->
 
 
 def _tidy(cell: str) -> str:
-    return re.sub("[−–]", "-", cell.lower())
+    cell = cell.translate(_ASCII).lower()
+    negative = re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", cell)  # as some spreadsheet formats write it
+    return f"-{negative[1] or negative[2]}" if negative else cell
 
 
 def _number(cell: str, name: str, decimal: str | None) -> float | None:
@@ -148,7 +151,9 @@ def is_missing(values: np.ndarray, missing: list[float]) -> np.ndarray:
 
 
 def whole_number(cell: str) -> str:
-    """An id without the separators or decimals that a spreadsheet gave it; any other text as it is."""
+    """An id without the separators or decimals that a program gave it; any other text as it is."""
     if re.fullmatch(r"[1-9]\d{0,2}([,.\s'’]\d{3}){2,}|[1-9]\d{0,2}([\s'’]\d{3})", cell):
         return re.sub(r"\D", "", cell)
+    if re.fullmatch(r"\d(\.\d+)?[eE]\+?0*\d", cell) and float(cell).is_integer():  # NumPy's savetxt, MATLAB's -ascii
+        return str(int(float(cell)))
     return match[1] if (match := re.fullmatch(r"\+?(\d+)([.,]0*)?", cell)) else cell

@@ -32,11 +32,11 @@ SYNONYMS = {
         "floatwmo argoid",
         "cycle": "cycle cyclenumber cyclenum cycleno cycleid cyc",
         "direction": "direction profiledirection",
-        "data_mode": "datamode",
+        "data_mode": "datamode mode",
         "position_qc": "positionqc posqc positionflag positionqcflag geolocationargoqc locationqc",
         "time_qc": "timeqc juldqc dateqc timeflag timeqcflag datetimeqc timestampqc timestampargoqc",
         "sampling_scheme": "verticalsamplingscheme samplingscheme",
-        "date_update": "dateupdate dateupdated",
+        "some_flag": "qc flag qcflag qualityflag quality qf",
         "temp": "temp temperature seawatertemperature seatemperature watertemperature watertemp ctdtmp",
         "psal": "psal salinity sal salt practicalsalinity seawatersalinity seawaterpracticalsalinity ctdsal",
         "doxy": "doxy oxygen dissolvedoxygen",
@@ -90,7 +90,9 @@ def _spellings(name: str, ending: str) -> list[str]:
             if name.endswith(suffix) and name != suffix:
                 return [_key(name), *_spellings(name.removesuffix(suffix), suffix)]
     stems = [_key(name), _key(split_units(name)[0]), *_QUANTITIES.get(_key(name), ())]
-    return [stem + tail for stem in dict.fromkeys(stems) if stem for tail in _ENDINGS[ending]]
+    stems = [stem for stem in dict.fromkeys(stems) if stem]
+    leading = [head + stem for stem in stems for head in ("qc", "flag")] if ending == "_qc" else []
+    return [stem + tail for stem in stems for tail in _ENDINGS[ending]] + leading
 
 
 class Names:

@@ -13,6 +13,7 @@ from argomle.argo.profiles import BLANK, PRES, Profiles, concatenate
 
 SAMPLES_IN_MEMORY = 1_000_000
 BUCKETS = 256
+ONE_ASCENT = 0.25  # days: samples of a cycle that are closer in time belong to one profile
 
 
 def regroup(parts: Iterable[Profiles], scratch: Path) -> Iterator[Profiles]:
@@ -67,7 +68,9 @@ def _differs(keys: list[np.ndarray]) -> np.ndarray:
 
 
 def _join_neighbours(parts: Profiles) -> Profiles:
-    starts = np.flatnonzero(_differs(_keys(parts.head)))
+    keys = _keys(parts.head)
+    pause = np.abs(np.diff(keys.pop(5), prepend=0)) > np.where(parts.head["numbered"], ONE_ASCENT, 0)
+    starts = np.flatnonzero(_differs(keys) | pause)
     head = parts.head[starts]
     head["pres_error"] = np.maximum.reduceat(parts.head["pres_error"], starts)
     # Some tables give a profile's time and position in its first row only, or flag it in just one.

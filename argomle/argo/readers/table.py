@@ -55,7 +55,7 @@ def position_columns(names: Names) -> tuple[str, str]:
 
 def missing_column(role: str, names: Names) -> Unreadable:
     shown = ", ".join(repr(name[:40]) for name in names.columns[:20]) + (", ..." if len(names.columns) > 20 else "")
-    guess = difflib.get_close_matches(role, [name[:40] for name in names.columns[:1000]], 1, 0.4)
+    guess = difflib.get_close_matches(role, [name[:40] for name in names.columns[:1000]], 1)
     meaning = {"lat": "latitude", "lon": "longitude"}.get(role, role)
     return Unreadable(
         f"no {meaning} among its columns ({shown or 'none'}). "
@@ -87,6 +87,13 @@ class _Layout:
         self.needed = [column for column in dict.fromkeys(used) if column]
         if not all(name in self.quantities for name in reading.request.stored):
             reading.offered = [name.strip().lower() for name in table.columns if name not in self.needed][:100]
+        flag, variable = names.role("some_flag"), self.settings.variables[0]
+        if flag and flag not in self.needed and not names.quantity(variable, "_qc"):
+            mend = f"input.columns: {{{variable}_qc: {flag}}}"
+            reading.notes[f"column {flag!r} is not used; if it holds Argo flags, set {mend}"] = ""
+        nowhere = new_head(1, TABLE)
+        nowhere[["time", "lat", "lon"]] = np.nan
+        self.last: np.ndarray | None = nowhere  # the row above the next chunk, if rows are filled down
         self.decimal: str | None = self.settings.decimal
         self.rows = self.top = 0
 
@@ -124,6 +131,8 @@ class _Layout:
         """Each run of rows that agree on their profile becomes one; `regroup` joins the runs."""
         self.decimal = self.decimal or self._decimal_mark(chunk)
         head = self._head(chunk)
+        if family := self.quantities.get(PRES):
+            head = self._filled_down(head, chunk[family.get("") or family["_adjusted"]])
         rows = Profiles(head, np.ones(len(head), int))
         if self.pres_error:
             head["pres_error"] = np.nan_to_num(self.numbers(chunk, self.pres_error).clip(0, 1e9))
@@ -140,6 +149,23 @@ class _Layout:
             rows = rows.take(np.flatnonzero(~empty))
         self.rows += len(rows.head)
         return rows
+
+    def _filled_down(self, head: np.ndarray, pres: Any) -> np.ndarray:
+        """Where many samples have no time, position or cycle, they go on from the row above, as under merged cells."""
+        if self.last is None:
+            return head
+        both = np.concatenate([self.last, head])
+        follows = np.isnan(both["time"]) & np.isnan(both["lat"]) & np.isnan(both["lon"]) & (both["cycle"] < 0)
+        if not self.top and len(head):
+            sampled = follows[1:][~np.isnan(cells.numbers(pres, "pressure", self.decimal or ".")[0])]
+            if 3 * sampled.sum() <= len(sampled):  # a line of totals, or a profile that lacks them
+                self.last = None
+                return head
+        above = np.maximum.accumulate(np.where(follows, 0, np.arange(len(both))))
+        follows &= (both["float_code"] < 0) | (both["float_code"] == both["float_code"][above])
+        both[follows] = both[above[follows]]
+        self.last = both[-1:].copy()
+        return both[1:]
 
     def _decimal_mark(self, chunk: Chunk) -> str | None:
         measured = [family.get("") or family["_adjusted"] for family in self.quantities.values()]

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from argomle.argo.readers import cells
-from argomle.argo.readers.names import count_roles
+from argomle.argo.readers.names import count_roles, split_units
 from argomle.argo.readers.reading import NotProfiles, Reading, Unreadable
 from argomle.argo.readers.table import Chunk, Table
 
@@ -68,6 +68,9 @@ def text_table(open_text: Callable[[], IO[str]], reading: Reading) -> Table:
         raise NotProfiles("index")
     if header.names[:3] == ["PLATFORM_CODE", "PARAMETER_NAME", "START_DATE"]:
         raise NotProfiles("grey list")
+    for place, name in enumerate(header.names[1:]):  # Ocean Data View puts each flag after its column
+        if name.upper() in ("QV:ARGO", "QV:SEADATANET"):
+            header.names[place + 1] = split_units(header.names[place])[0] + "_qc"
     skip, units = header.line + 1, {}
     if skip < len(lines) and _is_units(row := _split(lines[skip], header.delimiter), header):
         skip, units = skip + 1, {name: unit.strip("()[]") for name, unit in zip(header.names, row, strict=False)}

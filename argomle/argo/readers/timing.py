@@ -49,7 +49,9 @@ class TimeColumns:
             parts = {role: column for role in _PARTS if (column := names.role(role))}
             if parts.keys() & {"day", "day_of_year"}:
                 self.parts = parts
-        columns = (self.main, self.date, self.clock, *self.parts.values())
+        beside_date = self.main and not self.clock and not self.parts and self.main == names.role("date")
+        self.hour = names.role("hour") if beside_date else None
+        columns = (self.main, self.date, self.clock, self.hour, *self.parts.values())
         self.columns = [column for column in columns if column]
         self._order: str | None = self.settings.date_order
         self._first_day: int | None = None
@@ -62,7 +64,11 @@ class TimeColumns:
             return self._from_parts(chunk, decimal, report)
         if self._way == "date and clock" and self.date and self.clock:
             return self._from_column(chunk, self.date, decimal, report, self.clock)
-        return self._from_column(chunk, str(self.main), decimal, report)
+        time = self._from_column(chunk, str(self.main), decimal, report)
+        if self.hour and not np.nansum(time % 1):
+            hours = cells.numbers(chunk[self.hour], self.hour, decimal)[0]
+            time += np.where((hours >= 0) & (hours <= 24), hours, 0) / 24
+        return time
 
     def _choose(self, chunk: Mapping[str, Any], decimal: str | None) -> str:
         if not self.main:

@@ -1,0 +1,65 @@
+#!/bin/bash
+# Written by scripts/make-jobs, as `argomle submit configs/global.yaml --preset slurm --nodes 2` would.
+# Submit it with sbatch from the repository's root.
+# `python` must be the one that has argomle: load your modules or environment below the directives.
+#SBATCH --job-name=argomle
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=16
+#SBATCH --cpus-per-task=1
+#SBATCH --time=04:00:00
+#SBATCH --output=argomle-%j.out
+
+# A job that stops unfinished submits a copy of this script, with the next round written into it.
+argomle_round=1
+last_round=11
+time_limit=13800  # seconds, of the wall time's 14400
+
+this_script=$(cat -- "$0")
+cd "${SLURM_SUBMIT_DIR:-.}" || exit 1
+submitted_from=$PWD
+set +e  # exit statuses are read below
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+python=python
+arguments=(configs/global.yaml)
+
+units_done() {
+    "$python" -m argomle status "${arguments[@]}" --json 2>/dev/null |
+        "$python" -c 'import json, sys; print(int(json.load(sys.stdin)["units_done"]))' 2>/dev/null || echo 0
+}
+
+give_up() {
+    echo "argomle: the work is unfinished, and the job is not resubmitted: $1" >&2
+    exit 75
+}
+
+terminated=no
+trap 'terminated=yes' TERM
+trap : USR1
+
+before=$(units_done)
+stages=(run)
+for stage in "${stages[@]}"; do
+    status=75
+    [[ $terminated == no ]] || break
+    left=$((time_limit > SECONDS ? time_limit - SECONDS : 1))
+    srun --wait=60 "$python" -m argomle "$stage" "${arguments[@]}" --set "run.time_limit=${left}s"
+    status=$?
+    ((status == 0)) || break
+done
+
+# Exit status 75 asks for another job. So does SIGTERM at the end of the wall time; an earlier one is scancel.
+if ((status == 0)) || [[ $status != 75 && $terminated == no ]]; then
+    exit "$status"
+fi
+after=$(units_done)
+[[ $terminated == no ]] || ((SECONDS >= 14340)) || give_up "it was cancelled."
+((after > before)) || give_up "it made no progress. Give it a longer wall time."
+((argomle_round < last_round)) || give_up "job.max_resubmits is used up. Submit it again to go on."
+
+cd "$submitted_from" || exit 1
+next=argomle-round$((argomle_round + 1)).slurm
+edits=(-e "s/^argomle_round=.*/argomle_round=$((argomle_round + 1))/")
+sed "${edits[@]}" <<<"$this_script" >"$next" &&
+    sbatch "$next" && echo "argomle: the work is unfinished, and goes on in $next" && exit 75
+give_up "that failed. From a login node, submit $PWD/$next"

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, field_v
 from argomle.config.base import Duration, Section, listed
 from argomle.config.inputs import Fetch, Input
 from argomle.config.job import Job
+from argomle.gp import model as gp
 
 Method = Literal[
     "bfgs", "fisher", "newton-cg", "trust-exact", "trust-ncg", "trust-krylov", "l-bfgs-b", "slsqp", "cg", "nelder-mead"
@@ -69,6 +70,37 @@ class Model(Section):
     )
     likelihood: Literal["auto", "exact"] = Field("auto", description="auto: Vecchia's approximation in dense years")
     vecchia_above: int = Field(1500, ge=1, description="observations in one year above which auto approximates")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_sigma_may_be_fixed(cls, raw: Any) -> Any:
+        if isinstance(raw, dict) and raw.get("noise") == "known" and raw.get("sigma") is None:
+            fixed = raw.get("fixed")
+            if isinstance(fixed, dict) and "sigma" in fixed:
+                return raw | {"sigma": fixed["sigma"], "fixed": {k: v for k, v in fixed.items() if k != "sigma"}}
+        return raw
+
+    @model_validator(mode="after")
+    def _supported(self) -> Self:
+        self.build()
+        if self.noise == "known" and self.sigma is None:
+            raise ValueError("noise `known` needs model.sigma: a standard deviation, or the name of a column of them")
+        if self.noise != "known" and self.sigma is not None:
+            raise ValueError("sigma belongs to noise `known`. To hold the nugget, write fixed: {sigma: 0.1}")
+        return self
+
+    def build(self) -> gp.Model:
+        return gp.Model(self.kernel, self.noise, self.time, self.fixed)
+
+    def sigma_of(self, variable: str) -> float | str | None:
+        """The known noise of one variable: a standard deviation, or the name of a column of them."""
+        given = self.sigma
+        if isinstance(given, dict):
+            given = {name.strip().lower(): value for name, value in given.items()}.get(variable)
+        try:
+            return None if given is None else abs(float(given))  # YAML reads 1e-3 as text
+        except ValueError:
+            return str(given).strip().lower()
 
 
 class Optimizer(Section):
@@ -133,6 +165,16 @@ class Config(Section):
     output: str = Field(min_length=1, description="the folder for everything that argomle writes")
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    @model_validator(mode="after")
+    def _sections_agree(self) -> Self:
+        method, noise = self.optimizer.method, self.model.noise
+        if method in gp.SECOND_ORDER and self.model.build()._heavy_tailed:
+            raise ValueError(f"optimizer.method `{method}` needs second derivatives, which model.noise `{noise}` lacks")
+        for variable in self.input.variables if noise == "known" else ():
+            if self.model.sigma_of(variable) is None:
+                raise ValueError(f"model.sigma has no entry for `{variable}`, which is among input.variables")
+        return self
 
     @property
     def folder(self) -> Path:

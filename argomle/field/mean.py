@@ -1,6 +1,7 @@
 """The local mean: weighted least squares on a quadratic in position, an annual cycle and a trend."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -51,9 +52,18 @@ def _robust_limit(residuals: np.ndarray, sd: float | None) -> float:
 
 
 class LocalMean:
-    """Fits the mean about any place, from one set of observations."""
+    """Fits the mean about any place, from one set of observations. `before_fit` may raise, to interrupt."""
 
-    def __init__(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray, values: np.ndarray, rule: Rule) -> None:
+    def __init__(
+        self,
+        lat: np.ndarray,
+        lon: np.ndarray,
+        days: np.ndarray,
+        values: np.ndarray,
+        rule: Rule,
+        before_fit: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.before_fit = before_fit
         self.places, self.days, self.values, self.rule = Places(lat, lon), days, values, rule
         self.phases = calendar.phase(days)
         self.bins = (self.phases * _PHASE_BINS).astype(int) % _PHASE_BINS
@@ -86,6 +96,7 @@ class LocalMean:
 
     def fit(self, lat: float, lon: float) -> Surface | None:
         """None where there is no observation within reach."""
+        self.before_fit()
         index, radius = self._neighbourhood(lat, lon)
         if not len(index):
             return None
@@ -157,8 +168,6 @@ def _damped_fit(
 
 def evaluate(surface: Surface, places: Places, index: np.ndarray, days: np.ndarray) -> np.ndarray:
     """The surface at `places[index]` and `days`, in whatever month."""
-    everywhen = surface.curve.copy()
-    everywhen[curve.MONTHS] = 1
-    values = curve.at(everywhen, days, np.zeros(len(days), dtype=int))
+    values = curve.at(surface.curve, days)
     north, east = (offset / surface.radius_km for offset in places.offsets(index, surface.lat, surface.lon))
     return values + surface.slopes @ np.array(_quadratic(north, east))[: len(surface.slopes)]

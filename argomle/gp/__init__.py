@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING
 from argomle.lazy import exports
 
 if TYPE_CHECKING:
-    from argomle.gp.fitting import Fit, Status, fit
+    from argomle.gp.fitting import Fit, fit
     from argomle.gp.kriging import Prediction, predict
     from argomle.gp.likelihood import Likelihood
     from argomle.gp.model import Model
+    from argomle.gp.status import Status
 
 __all__ = ["Fit", "Likelihood", "Model", "Prediction", "Status", "fit", "predict"]
 __getattr__, __dir__ = exports(
     __name__,
-    fitting=["Fit", "Status", "fit"],
+    fitting=["Fit", "fit"],
     kriging=["Prediction", "predict"],
     likelihood=["Likelihood"],
     model=["Model"],
+    status=["Status"],
 )

@@ -1,32 +1,22 @@
 """The maximum-likelihood fit of one window: its starts, its standard errors and its verdict."""
 
-import enum
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
 from argomle.errors import InputError
-from argomle.gp import engine
+from argomle.gp import engine, mixture
+from argomle.gp.effort import LARGE, count_starts
 from argomle.gp.likelihood import Likelihood
 from argomle.gp.model import PHI, RANGES, Model
 from argomle.gp.optimize import SECOND_ORDER, Optimum, minimize, standard_errors
 from argomle.gp.search import Search
+from argomle.gp.status import Status
 
-LARGE = 600  # observations from which a window seldom has a second optimum
-_EFFORT = 1e7  # work of one evaluation × starts, for the smallest windows
 _DECISIVE = {PHI.name, *(parameter.name for parameter in RANGES)}
-
-
-class Status(enum.IntEnum):
-    OK = 0
-    WEAKLY_IDENTIFIED = 1
-    NOT_CONVERGED = 2
-    TOO_FEW_OBSERVATIONS = 3
-    LAND = 4
-    FAILED = 5
-    PENDING = 6
 
 
 @dataclass(frozen=True)
@@ -47,17 +37,6 @@ class Fit:
     @property
     def aic(self) -> float:
         return 2 * self.nll + 2 * len(self.model.free)
-
-
-def count_starts(sizes: np.ndarray) -> np.ndarray:
-    """How many starts a window with blocks of these sizes (last axis) gets: more where they are cheap and needed."""
-    n = sizes.sum(axis=-1)
-    return np.where(n >= LARGE, 1, np.clip(_EFFORT // np.maximum(work(sizes), 1), 3, 10)).astype(int)
-
-
-def work(sizes: np.ndarray) -> np.ndarray:
-    """The cost of one evaluation, in flops of the factorisation: the kernel and the call weigh in when n is small."""
-    return 2e5 + (sizes * (3e3 + sizes * (60.0 + sizes))).sum(axis=-1)
 
 
 def fit(
@@ -152,3 +131,11 @@ def _describe(likelihood: Likelihood, search: Search, optimum: Optimum | None, n
     return Fit(
         parameters, log_se, optimum.value, status, bound, n_obs, n_eval, likelihood.approximate, model, curvature
     )
+
+
+@cache
+def warm_up() -> None:
+    """Compile everything, or load it from the cache, by using it once."""
+    points = np.arange(12.0).reshape(4, 3)
+    fit(Likelihood(points, [1.0, 2.0, -1.0, 0.5]), starts=1, max_evaluations=2)
+    mixture.absorb_each(mixture.tabulate(1.0, 4.0), np.ones(1), np.ones(1))

@@ -10,6 +10,8 @@ import numpy as np
 
 from argomle.errors import InputError
 
+SECOND_ORDER = ("fisher", "newton-cg", "trust-exact", "trust-ncg", "trust-krylov")  # optimisers; not for Student-t
+
 
 class Parameter(NamedTuple):
     name: str

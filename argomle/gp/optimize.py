@@ -8,10 +8,10 @@ import numpy as np
 
 from argomle.errors import InputError
 from argomle.gp import bfgs
+from argomle.gp.model import SECOND_ORDER
 
 _SCIPY_METHODS = ("newton-cg", "trust-exact", "trust-ncg", "trust-krylov", "l-bfgs-b", "slsqp", "cg", "nelder-mead")
 METHODS = ("bfgs", "fisher", *_SCIPY_METHODS)
-SECOND_ORDER = ("fisher", "newton-cg", "trust-exact", "trust-ncg", "trust-krylov")
 _KEEP = np.empty((0, 0))
 
 

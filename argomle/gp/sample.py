@@ -1,6 +1,7 @@
 """The observations of one window, checked and laid out as the engine takes them."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,7 +51,7 @@ def split(points: np.ndarray, blocks: ArrayLike | None) -> list[np.ndarray]:
     order = np.lexsort((points[2], labels))
     ordered = labels[order]
     edges = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(order)]
-    return [order[start:stop] for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+    return [order[start:stop] for start, stop in pairwise(edges)]
 
 
 def pack(points: np.ndarray, members: Sequence[np.ndarray], signs: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,51 @@
+"""The command line."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from argomle import __version__
+from argomle.cli import stages, starters
+from argomle.cli.submit import submit
+from argomle.cluster.launcher import find_launcher
+from argomle.errors import ArgomleError, Stopped
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"argomle {__version__}")
+        raise typer.Exit
+
+
+@app.callback(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+def _argomle(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Fit local space-time covariances to Argo floats by maximum likelihood, and map with them.
+
+    Exit status: 0 done; 2 bad configuration or input; 75 stopped early, run again to go on; 1 anything else.
+    """
+
+
+for _command in (
+    *(starters.demo, starters.init, starters.simulate, stages.fetch),
+    *(stages.run, stages.ingest, stages.fit, stages.merge),
+    *(stages.plan, submit, stages.status),
+    *(stages.map_, stages.validate, stages.trends, stages.report),
+):
+    app.command(_command.__name__.rstrip("_"))(_command)
+
+
+def main() -> None:
+    try:
+        app(prog_name="argomle")
+    except ArgomleError as error:
+        launcher = find_launcher()
+        if not getattr(error, "silent", launcher is not None and launcher.rank > 0 and error.exit_status == 2):
+            print(f"argomle: {'' if isinstance(error, Stopped) else 'error: '}{error}", file=sys.stderr, flush=True)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        sys.exit(f"argomle: error: {error}. Check free disk space, quota and permissions, then run again.")

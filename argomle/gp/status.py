@@ -1,0 +1,13 @@
+"""The verdict on a cell."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    OK = 0
+    WEAKLY_IDENTIFIED = 1
+    NOT_CONVERGED = 2
+    TOO_FEW_OBSERVATIONS = 3
+    LAND = 4
+    FAILED = 5
+    PENDING = 6

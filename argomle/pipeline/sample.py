@@ -1,0 +1,88 @@
+"""The observations of one variable at one level, as columns sorted by latitude."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from argomle.field.sphere import KM_PER_DEGREE
+from argomle.field.windows import near
+from argomle.products.observations import Observations
+from argomle.products.tile import Variables, read_rows
+
+
+class Sample(NamedTuple):
+    """Every column is float64. `floats` is negative where there is no id; `withheld` is 1 for the holdout."""
+
+    lat: np.ndarray
+    lon: np.ndarray
+    days: np.ndarray
+    value: np.ndarray
+    floats: np.ndarray
+    errors: np.ndarray
+    withheld: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.lat)
+
+    def take(self, index: np.ndarray) -> "Sample":
+        return Sample(*(column[index] for column in self))
+
+    def retained(self) -> "Sample":
+        return self.take(self.withheld == 0) if self.withheld.any() else self
+
+    def digest(self) -> str:
+        found = hashlib.sha256()
+        for column in self[:6]:
+            found.update(np.ascontiguousarray(column, dtype="<f8").data)
+        return found.hexdigest()[:32]
+
+    def variables(self) -> Variables:
+        """For a checkpoint, which leaves out the columns that say nothing."""
+        blank = {"floats": -1, "errors": 0, "withheld": 0}
+        return {n: (("row",), column) for n, column in self._asdict().items() if (column != blank.get(n, np.nan)).any()}
+
+    @classmethod
+    def of(cls, arrays: dict[str, np.ndarray]) -> "Sample":
+        size = len(arrays.get("lat", ()))
+        return cls(*(arrays[n] if n in arrays else np.full(size, -1.0 if n == "floats" else 0.0) for n in cls._fields))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sample"]) -> "Sample":
+        whole = cls(*map(np.concatenate, zip(cls.of({}), *parts, strict=True)))
+        return whole.take(np.lexsort((whole.days, whole.lon, whole.lat)))
+
+    def float_labels(self) -> np.ndarray:
+        """A profile without an id is a float of its own."""
+        return np.where(self.floats < 0, -1.0 - np.arange(self.size), self.floats)
+
+    def withholding(self, share: float, seed: int) -> "Sample":
+        """Withhold each float, or profile without an id, by a hash of its own, so that every level agrees."""
+        place = self.lat.view(np.uint64) * np.uint64(3) + self.lon.view(np.uint64) * np.uint64(5)
+        x = np.where(self.floats < 0, place + self.days.view(np.uint64), self.floats.astype(np.int64).view(np.uint64))
+        x = x + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
+            x = (x ^ x >> np.uint64(shift)) * np.uint64(factor)
+        return self._replace(withheld=1.0 * ((x ^ x >> np.uint64(31)) / 2.0**64 < share))
+
+
+def observed(
+    file: Observations, variable: str, level: float | None, error_column: str | None, rows: slice = slice(None)
+) -> Sample:
+    lat, lon, days, code = (file.coordinate(name, rows) for name in ("lat", "lon", "time", "float_code"))
+    value = file.values(variable, level, rows)
+    errors = np.abs(file.values(error_column, level, rows)) if error_column else np.zeros(len(lat))
+    floats = np.where(code < 0, -1.0, code % (2**53 - 111))  # the largest prime that a float64 holds
+    return Sample(lat, lon, days, value, floats, errors, np.zeros(len(lat))).take(np.isfinite(value + errors))
+
+
+def read_near(path: Path, lat: np.ndarray, lon: np.ndarray, km: float) -> tuple[Sample, np.ndarray]:
+    """The part of a stored sample that may lie within `km` of the places, and its row numbers."""
+    margin = km / KM_PER_DEGREE + 1e-6
+    arrays, first = read_rows(path, lat.min() - margin, lat.max() + margin)
+    band = Sample.of(arrays)
+    index = np.flatnonzero(near(band.lat, band.lon, lat, lon, km))
+    return band.take(index), first + index

@@ -1,0 +1,93 @@
+"""A checkpoint: a small NetCDF-3 file that carries its own checksum and the key of the settings that made it.
+
+It is built in memory by SciPy, which unlike the NetCDF library may be used from any thread.
+"""
+
+import bisect
+import hashlib
+import io
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.io import netcdf_file
+
+from argomle.files import atomic
+from argomle.products.provenance import check_format
+
+_BLANK = b"0" * 64
+_SEAL = re.compile(rb"sha256:([0-9a-f]{64}) key:([0-9a-f]{32})")
+_HEADER = 4096  # the seal is the first attribute, after the dimensions
+
+Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+class Checkpoint(NamedTuple):
+    arrays: dict[str, np.ndarray]
+    attributes: dict[str, Any]
+
+
+def write_tile(path: Path, key: str, variables: Variables, attributes: Mapping[str, Any]) -> None:
+    buffer = io.BytesIO()
+    with netcdf_file(buffer, "w", version=2) as file:
+        for name, value in {"argomle_seal": f"sha256:{_BLANK.decode()} key:{key}", **attributes}.items():
+            setattr(file, name, value)
+        for name, (dims, values) in variables.items():
+            if not values.size:  # a dimension of length 0 would be read as the unlimited one
+                continue
+            for dim, size in zip(dims, values.shape, strict=True):
+                if dim not in file.dimensions:
+                    file.createDimension(dim, size)
+            file.createVariable(name, values.dtype, dims)[:] = values
+        file.flush()
+        data = buffer.getvalue()
+        file.mode = "r"  # or closing would write it all again
+    with atomic(path) as partial:
+        partial.write_bytes(data.replace(_BLANK, hashlib.sha256(data).hexdigest().encode(), 1))
+
+
+def _verified(path: Path) -> tuple[str | None, bytes]:
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None, b""
+    if not (seal := _SEAL.search(data, 0, _HEADER)):
+        return None, b""
+    digest = hashlib.sha256(data[: seal.start(1)] + _BLANK)
+    digest.update(memoryview(data)[seal.end(1) :])
+    return (seal[2].decode(), data) if digest.hexdigest() == seal[1].decode() else (None, b"")
+
+
+def key_of(path: Path) -> str | None:
+    """The key of a checkpoint that is whole; None if it is absent or damaged."""
+    return _verified(path)[0]
+
+
+def read_tile(path: Path, key: str | None = None) -> Checkpoint | None:
+    """None if the file is absent or damaged, or has another key than the one given."""
+    found, data = _verified(path)
+    if found is None or key not in (None, found):
+        return None
+    with netcdf_file(io.BytesIO(data)) as file:
+        attributes = {name: v.decode() if isinstance(v, bytes) else v for name, v in file._attributes.items()}
+        check_format(path, int(attributes["argomle_format"]))
+        return Checkpoint({name: _native(v.data) for name, v in file.variables.items()}, attributes)
+
+
+def read_rows(path: Path, low: float, high: float) -> tuple[dict[str, np.ndarray], int]:
+    """The rows with `low <= lat <= high` of a large checkpoint sorted by `lat`, and the first one's number.
+
+    The checksum is not looked at: the driver has done that once, for all tasks.
+    """
+    with netcdf_file(path, mmap=True) as file:
+        if "lat" not in file.variables:
+            return {}, 0
+        first = bisect.bisect_left(file.variables["lat"].data, low)
+        rows = slice(first, bisect.bisect_right(file.variables["lat"].data, high))
+        return {name: _native(file.variables[name].data[rows]) for name in file.variables}, first
+
+
+def _native(array: np.ndarray) -> np.ndarray:
+    return np.array(array, dtype=array.dtype.newbyteorder("="))

@@ -1,0 +1,33 @@
+"""The CF units of what is derived from a variable, given the variable's own attributes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_TEMPERATURES = {"degree_Celsius": "K", "K": "K", "degree_Fahrenheit": "degree_Rankine"}
+_DECADE = "(10 year)-1"
+
+
+def _derived(source: Mapping[str, Any], pattern: str, dimensionless: str = "1") -> dict[str, str]:
+    units = source.get("units")
+    if not units:
+        return {}
+    if units in _TEMPERATURES:
+        return {"units": pattern.format(_TEMPERATURES[units]), "units_metadata": "temperature: difference"}
+    return {"units": dimensionless if units == "1" else pattern.format(units if pattern == "{}" else f"({units})")}
+
+
+def on_scale(source: Mapping[str, Any]) -> dict[str, str]:
+    found = {key: source[key] for key in ("units", "source_units") if key in source}
+    return found | ({"units_metadata": "temperature: on_scale"} if source.get("units") in _TEMPERATURES else {})
+
+
+def difference(source: Mapping[str, Any]) -> dict[str, str]:
+    return _derived(source, "{}")
+
+
+def squared(source: Mapping[str, Any]) -> dict[str, str]:
+    return _derived(source, "{}2")
+
+
+def per_decade(source: Mapping[str, Any]) -> dict[str, str]:
+    return _derived(source, "{} " + _DECADE, _DECADE)

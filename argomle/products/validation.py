@@ -1,0 +1,95 @@
+"""validation.json, its table, and the per-observation results in validation.nc."""
+
+import contextlib
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from argomle.files import atomic, write_text
+from argomle.products.provenance import TIME_UNITS
+
+MODELS = ("fitted", "reference", "mean")
+SCHEMES = ("loo", "lofo", "holdout")
+SCORES = {
+    "residual": "anomaly less its prediction",
+    "log_score": "minus the log of the predictive density",
+    "pit": "predictive probability of a lower value",
+}
+_COLUMNS = {
+    "variable": ("i2", {"long_name": "place of the variable in argomle_variables"}),
+    "pres": ("f8", {"long_name": "pressure", "units": "dbar"}),
+    "scheme": (
+        "i1",
+        {"long_name": "scheme", "flag_values": np.arange(3, dtype="i1"), "flag_meanings": " ".join(SCHEMES)},
+    ),
+    "time": ("f8", {"standard_name": "time", "units": TIME_UNITS, "units_metadata": "leap_seconds: none"}),
+    "lat": ("f8", {"standard_name": "latitude", "units": "degrees_north"}),
+    "lon": ("f8", {"standard_name": "longitude", "units": "degrees_east"}),
+    "float_id": ("f8", {"long_name": "float identifier, or a number that stands for it; -1 if there is none"}),
+    "anomaly": ("f8", {"long_name": "anomaly, in the variable's units"}),
+} | {
+    f"{model}_{score}": ("f8", {"long_name": f"{model}: {text}"}) for model in MODELS for score, text in SCORES.items()
+}
+
+Row = dict[str, Any]
+
+
+def summarise(variable: str, level: float | None, scheme: str, scores: np.ndarray) -> list[Row]:
+    """A row for each model, from `scores` (model, score, observation)."""
+    return [
+        {"variable": variable, "pres": level, "scheme": scheme, "model": model, "n": len(residual)}
+        | {"rmse": float(np.sqrt(np.mean(residual**2))), "median_abs_error": float(np.median(np.abs(residual)))}
+        | {"log_score": float(log_score.mean())}
+        | {f"coverage_{level}": float(np.mean(np.abs(pit - 0.5) <= level / 200)) for level in (68, 95, 99)}
+        for model, (residual, log_score, pit) in zip(MODELS, scores, strict=True)
+    ]
+
+
+def write_rows(path: Path, rows: list[Row]) -> None:
+    write_text(path, json.dumps(rows, indent=1) + "\n")
+
+
+def table(rows: list[Row]) -> list[str]:
+    cells = [["variable", "pres", "scheme", "model", "n", "RMSE", "median |e|", "log score", "68%", "95%", "99%"]]
+    for row in rows:
+        cells.append([row["variable"], "" if row["pres"] is None else f"{row['pres']:g}", row["scheme"], row["model"]])
+        cells[-1] += [
+            f"{row['n']:,}",
+            f"{row['rmse']:.4g}",
+            f"{row['median_abs_error']:.4g}",
+            f"{row['log_score']:.3f}",
+        ]
+        cells[-1] += [f"{row[f'coverage_{level}']:.1%}" for level in (68, 95, 99)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(f"{text:{'<' if i < 4 else '>'}{widths[i]}}" for i, text in enumerate(line)) for line in cells]
+
+
+class Results:
+    """Appends to validation.nc, which has a row for each observation in each scheme."""
+
+    def __init__(self, file: netCDF4.Dataset) -> None:
+        self._file = file
+
+    def append(self, columns: Mapping[str, Any], scores: np.ndarray) -> None:
+        first = len(self._file.dimensions["row"])
+        names = [f"{model}_{score}" for model in MODELS for score in SCORES]
+        for name, values in {**columns, **dict(zip(names, scores.reshape(len(names), -1), strict=True))}.items():
+            if name in self._file.variables:
+                self._file[name][first : first + scores.shape[-1]] = np.broadcast_to(values, scores.shape[-1])
+
+
+@contextlib.contextmanager
+def open_results(path: Path, has_pres: bool, attributes: Mapping[str, Any]) -> Iterator[Results]:
+    with atomic(path) as partial, netCDF4.Dataset(partial, "w") as file:
+        file.setncatts(dict(attributes))
+        file.createDimension("row", None)
+        for name, (dtype, described) in _COLUMNS.items():
+            if has_pres or name != "pres":
+                file.createVariable(name, dtype, ("row",), zlib=True, complevel=1, chunksizes=(16384,)).setncatts(
+                    described
+                )
+        yield Results(file)

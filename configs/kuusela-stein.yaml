@@ -1,0 +1,14 @@
+# The set-up of Kuusela and Stein (2018): a ±10° box, ranges in degrees, January to March.
+# They took off the Roemmich-Gilson mean; for that, write  mean: {method: file, path: RG_ArgoClim_Temperature.nc}
+input:
+  paths: [argo/dac]
+  variables: [temp]
+  levels: [10, 300, 1500]
+  years: [2007, 2016]
+  months: [1, 2, 3]
+  policy: kuusela-stein
+grid: {lat: [-90, 90], lon: [-180, 180], step: 1}
+window: {box_deg: 10}
+model: {metric: degrees}
+fetch: {files: floats}
+output: out-kuusela-stein

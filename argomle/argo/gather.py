@@ -45,7 +45,7 @@ class Gathered:
         return int(np.count_nonzero(np.unique(self.head["float_code"][self.rows]) >= 0))
 
     def profiles_with(self, variable: str) -> int:
-        return len(np.unique(self.place[self.gives & self._bit(variable) > 0]))
+        return int(np.count_nonzero(np.bincount(self.place[self.gives & self._bit(variable) > 0])))
 
     def _bit(self, variable: str) -> np.uint32:
         return np.uint32(1 << self.request.settings.variables.index(variable))

@@ -1,5 +1,6 @@
 """Finding the time of each row of a table, in one column or spread over several."""
 
+import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -83,7 +84,7 @@ class TimeColumns:
     def _from_column(
         self, chunk: Mapping[str, Any], column: str, decimal: str | None, report: Report, clock: str | None = None
     ) -> np.ndarray:
-        data, zone = chunk[column], self._zone(clock or column)
+        data, zone = chunk[column] if clock else _as_timestamps(chunk[column]), self._zone(clock or column)
         if isinstance(data, pa.Array | pa.ChunkedArray) and pa.types.is_timestamp(data.type):
             zone, data = "UTC" if data.type.tz else zone, data.to_numpy(zero_copy_only=False)
         if isinstance(data, np.ndarray) and data.dtype.kind == "M":
@@ -187,6 +188,16 @@ class TimeColumns:
             for role, per_day in (("hour", 24), ("minute", 1440), ("second", 86400)):
                 time = time + np.nan_to_num(parts.get(role, 0.0)) / per_day
         return time if self.settings.time_zone == "UTC" else dates.from_zone(time, self.settings.time_zone)
+
+
+def _as_timestamps(column: Any) -> Any:
+    """The quick way for text that is ISO 8601 throughout. Any other column comes back as it is."""
+    if isinstance(column, pa.Array) and pa.types.is_string(column.type):
+        for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us")):
+            with contextlib.suppress(pa.ArrowInvalid):
+                column[:100].cast(kind)  # failing on a whole column is slow
+                return column.cast(kind)
+    return column
 
 
 def _sample(column: Any) -> list[str]:

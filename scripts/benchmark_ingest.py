@@ -1,0 +1,81 @@
+#!/usr/bin/env python
+"""Time ingest of GDAC daily files on one core, against reading the same variables with netCDF4 alone.
+
+    python scripts/benchmark_ingest.py FOLDER [--files 60] [--rounds 5]
+
+A small folder is linked several times over to make up `--files`, so that writing observations.nc, which is done once
+however many files there are, weighs as it would in a real run. The exit status is 1 if the ratio is over 2.
+"""
+
+import argparse
+import itertools
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import netCDF4
+
+from argomle.cluster.backend import Serial
+from argomle.config import load_config
+from argomle.pipeline.ingest import ingest
+
+TARGET = 2.0
+VARIABLES = [
+    *("DATA_TYPE", "DATE_UPDATE", "PLATFORM_NUMBER", "CYCLE_NUMBER", "DIRECTION", "DATA_MODE", "JULD", "JULD_QC"),
+    *("LATITUDE", "LONGITUDE", "POSITION_QC", "VERTICAL_SAMPLING_SCHEME", "PRES_ADJUSTED_ERROR"),
+    *(name + ending for name in ("PRES", "TEMP", "PSAL") for ending in ("", "_QC", "_ADJUSTED", "_ADJUSTED_QC")),
+]
+
+
+def read_alone(files: list[Path], masked: bool) -> None:
+    for path in files:
+        with netCDF4.Dataset(path) as dataset:
+            if not masked:
+                dataset.set_auto_maskandscale(False)
+            for name in VARIABLES:
+                if name in dataset.variables:
+                    dataset[name][:]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path, help="holds daily files, YYYYMMDD_prof.nc")
+    parser.add_argument("--files", type=int, default=60, help="fewest files to read")
+    parser.add_argument("--rounds", type=int, default=5, help="the quickest round of each kind counts")
+    arguments = parser.parse_args()
+    sources = sorted(arguments.folder.resolve().rglob("*_prof.nc"))
+    if not sources:
+        parser.error(f"no *_prof.nc files in {arguments.folder}")
+
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        files = [folder / f"{number}.nc" for number in range(max(arguments.files, len(sources)))]
+        for link, source in zip(files, itertools.cycle(sources)):
+            link.symlink_to(source)
+        settings = {"paths": folder, "variables": ["temp", "psal"], "levels": [10, 300, 1500]}
+        config = load_config({"input": settings, "output": folder / "out"})
+        target, spool = folder / "out" / "observations.nc", folder / "out" / "spool"
+        kinds: dict[str, Callable[[], object]] = {
+            "netCDF4": lambda: read_alone(files, masked=True),
+            "netCDF4, masking off": lambda: read_alone(files, masked=False),
+            "ingest": lambda: ingest(config, Serial(), target, spool, lambda done, total: None),
+        }
+        wall, cpu = dict.fromkeys(kinds, float("inf")), dict.fromkeys(kinds, float("inf"))
+        for _, (kind, run) in itertools.product(range(max(1, arguments.rounds)), kinds.items()):
+            started = time.perf_counter(), time.process_time()
+            run()
+            wall[kind] = min(wall[kind], time.perf_counter() - started[0])
+            cpu[kind] = min(cpu[kind], time.process_time() - started[1])
+
+    print(f"{len(files)} files ({len(sources)} different), temperature and salinity at 3 levels")
+    print(f"{'':22}{'wall s':>8}{'CPU s':>8}   ingest takes, by wall and CPU time")
+    for kind in kinds:
+        ratios = f"{wall['ingest'] / wall[kind]:.2f}x {cpu['ingest'] / cpu[kind]:.2f}x" if kind != "ingest" else ""
+        print(f"{kind:22}{wall[kind]:8.3f}{cpu[kind]:8.3f}   {ratios}")
+    return int(wall["ingest"] > TARGET * wall["netCDF4"])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

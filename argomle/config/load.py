@@ -114,8 +114,18 @@ def _read(path: Path) -> str:
         raise InputError(f"{path}: over {MAX_BYTES >> 20} MB, so not a configuration. Give the YAML file.")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", errors="replace")
-    text = data.decode("utf-8-sig", errors="surrogateescape")  # what is not UTF-8 is from a Western code page
-    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text)
+    text = data.decode("utf-8-sig", errors="surrogateescape")
+
+    def western(stray: re.Match[str]) -> str:
+        """What is not UTF-8 is taken as Latin-1 where that gives a few accented letters, or in a comment."""
+        letters = stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+        start = text.rfind("\n", 0, stray.start()) + 1
+        if not (letters.isalpha() and len(letters) < 4) and "#" not in text[start : stray.start()]:
+            line = text.count("\n", 0, start) + 1
+            raise InputError(f"{path}, line {line}: text in an unknown encoding. Give a YAML file saved as UTF-8.")
+        return letters
+
+    return re.sub("[\udc80-\udcff]+", western, text)
 
 
 def _parse(text: str, where: str) -> Any:

@@ -128,9 +128,10 @@ def test_a_bad_setting_names_its_key_and_what_is_allowed(load, override, message
         (b"CDF\x01\0\0", "not a YAML text file"),
         ("a: " + "[" * 5000, "nested over"),
         ("a: &a [*a]", "aliases"),
+        ("# Argo\noutput: 海洋数据".encode("gbk"), "line 2: text in an unknown encoding"),
         ("a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 40}]\n" for n in range(5)), "aliases"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_bad_file_is_named_with_the_place(load, text, message):
     with pytest.raises(InputError, match=rf"run\.yaml.*{re.escape(message)}"):

@@ -46,7 +46,7 @@ def read_mean(path: Path, variable: str, level: float | None, name: str | None =
         except (OSError, RuntimeError) as error:
             fault = getattr(error, "strerror", None) or str(error)
         if fault:
-            raise InputError(f"mean.path: cannot read {file}: {fault}. Give a whole, uncompressed NetCDF climatology.")
+            raise InputError(f"mean.path: cannot read {file}: {fault}. Give a whole NetCDF file, not gzipped.")
         if len(means) > 1:
             raise InputError(
                 f"mean.path: {' and '.join(means)} in {path} both hold `{name or variable}`. "

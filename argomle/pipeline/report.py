@@ -1,0 +1,120 @@
+"""The report stage: whatever has been made so far, as figures and a page."""
+
+import contextlib
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from argomle.config import Config
+from argomle.errors import ArgomleError
+from argomle.field.grid import Tile
+from argomle.gp.dense import covariance
+from argomle.gp.sample import as_points, split
+from argomle.gp.status import Status
+from argomle.pipeline import inventory
+from argomle.pipeline.cells import Neighbourhood
+from argomle.pipeline.mean import ANOMALIES
+from argomle.pipeline.session import Session, counting
+from argomle.pipeline.slab import Slab
+from argomle.products.observations import stored_name
+from argomle.products.report.canvas import render
+from argomle.products.report.contents import Contents
+from argomle.products.report.level import CellCorrelation, Lags
+from argomle.products.report.page import FIGURES, REPORT, Page, write_report
+from argomle.products.report.parts import Picture, number
+from argomle.products.report.reading import Layer, Product
+from argomle.products.report.sources import fit_keys, open_sources
+
+_NO_ANOMALIES = (
+    "Fitted against empirical correlation is left out. It needs observations.nc, the anomalies under work/, "
+    "and the settings that climatology.nc was made with."
+)
+_MOST_BLOCKS, _MOST_POINTS = 24, 500  # of a cell, and of each block
+_BINS, _FEWEST_PAIRS = 12, 10
+
+
+def make_report(session: Session, truth: Path | None = None) -> None:
+    """`truth` is a file of the parameters that the data were simulated with."""
+    with contextlib.ExitStack() as stack:
+        sources = stack.enter_context(open_sources(session.output))
+        known = stack.enter_context(contextlib.closing(Product(truth))) if truth else None
+        contents = Contents(sources, partial(_correlations, _slabs(session.config), sources.notes), known)
+        facts, sections = list(contents.facts()), contents.sections()
+        notes = list(dict.fromkeys(sources.notes))
+        page = Page(contents.title, bool(truth), facts, sections, notes, sources.absent, contents.config)
+    pictures, pngs = page.pictures, dict[str, bytes]()
+    with counting(session.reporter, "report", "figures") as progress:
+        progress(0, len(pictures))
+        for _, (name, png) in session.backend.run(_draw, pictures):
+            pngs[name] = png
+            progress(len(pngs), len(pictures))
+    write_report(session.output, page, pngs)
+    where = f"The report is {session.output / REPORT}, and its figures are also in {session.output / FIGURES}"
+    session.reporter.say(*(f"Note: {note}" for note in notes), where)
+
+
+def _draw(picture: Picture) -> tuple[str, bytes]:
+    return picture.name, render(picture.draw)
+
+
+def _slabs(config: Config) -> dict[tuple[str, float | None], Slab]:
+    try:
+        return {(stored_name(slab.variable), slab.level): slab for slab in inventory.stored(config).slabs}
+    except ArgomleError:
+        return {}
+
+
+def _correlations(slabs: dict[tuple[str, float | None], Slab], notes: list[str], fit: Layer) -> list[CellCorrelation]:
+    """At three sound cells with plenty of data, from low to high variance."""
+    slab = slabs.get((fit.variable, fit.level))
+    if not slab or fit_keys(fit.product).get(slab.name) != slab.fit.key or not slab.mean.has(ANOMALIES):
+        notes.append(_NO_ANOMALIES)
+        return []
+    status, counts = fit.read("status"), fit.read("n_obs")
+    sound = status == (Status.OK if (status == Status.OK).any() else status.min())
+    cells = np.flatnonzero(sound & (counts >= np.median(counts[sound])))
+    fields = {name: fit.read(name).ravel() for name in fit.parameters}
+    cells = cells[np.argsort(fields["phi"][cells])][np.unique((np.array([0.1, 0.5, 0.9]) * len(cells)).astype(int))]
+    tiles = [Tile(*divmod(int(cell), slab.grid.n_lon), 1, 1) for cell in cells]
+    return [
+        _cell_correlation(slab, tile, {name: float(values[cell]) for name, values in fields.items()})
+        for cell, tile in zip(cells, tiles, strict=True)
+    ]
+
+
+def _cell_correlation(slab: Slab, tile: Tile, parameters: dict[str, float]) -> CellCorrelation:
+    around, (lat, lon) = Neighbourhood.of(slab, tile), (centre.item() for centre in slab.grid.centres(tile))
+    index, model = around.window(lat, lon), around.model
+    values = around.sample.value[index]
+    points = as_points(model, around.coordinates(index, lat, lon), values, **around.noise(index))
+    slots, blocks, pairs = model._slot_values(model._log_free(parameters)), split(points, around.blocks[index]), []
+    white = parameters["sigma"] ** 2 if model._noise.white or model._noise.known else 0
+    for members in sorted(blocks, key=len)[-_MOST_BLOCKS:]:
+        members = members[:_MOST_POINTS]  # in order of time, so close pairs are kept
+        (north, east, days), y = points[:3, members], values[members]
+        expected, (i, j) = covariance(model, slots, points[:, members]), np.triu_indices(len(members), 1)
+        variance = np.mean(values**2) if model._heavy_tailed else expected[0, 0] + white  # heavy tails may have none
+        separations = np.hypot(north[i] - north[j], east[i] - east[j]), abs(days[i] - days[j])
+        pairs.append([*separations, y[i] * y[j], (y[i] ** 2 + y[j] ** 2) / 2, expected[i, j] / variance])
+    distance, lag, *moments = np.concatenate(pairs, axis=1)
+    units = "km" if slab.config.model.metric == "km" else "degrees"
+    if not model.time or not len(lag):
+        return CellCorrelation(
+            lat, lon, len(index), [_binned(f"distance ({units})", distance, *moments)] * (1 + model.time)
+        )
+    soon, near = np.quantile(lag, 0.15), np.quantile(distance, 0.1)
+    lags = [
+        _binned(f"{units} apart, within {number(soon, 2)} days", *(v[lag <= soon] for v in (distance, *moments))),
+        _binned(f"days apart, within {number(near, 2)} {units}", *(v[distance <= near] for v in (lag, *moments))),
+    ]
+    return CellCorrelation(lat, lon, len(index), lags)
+
+
+def _binned(label: str, lag: np.ndarray, product: np.ndarray, square: np.ndarray, fitted: np.ndarray) -> Lags:
+    """Bins are narrowest at short lags, and end before the few pairs that span the whole window."""
+    edges = (np.quantile(lag, 0.85) if len(lag) else 0) * np.linspace(0, 1, _BINS + 1)[1:] ** 1.5
+    bins = np.searchsorted(edges, lag)
+    sums = np.array([np.bincount(bins, v, _BINS + 1)[:_BINS] for v in (None, lag, product, square, fitted)])
+    count, lag, product, square, fitted = sums[:, (sums[0] >= _FEWEST_PAIRS) & (sums[3] > 0)]
+    return Lags(label, lag / count, product / square, fitted / count)

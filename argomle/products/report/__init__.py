@@ -1,0 +1,1 @@
+"""The report: figures of the products, and the page that holds them."""

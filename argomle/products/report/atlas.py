@@ -1,0 +1,144 @@
+"""Drawing fields of grid cells as maps, with land."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from argomle.field.grid import Grid
+from argomle.field.land import is_land
+from argomle.products.report.canvas import GREY, WIDTH, Scale, Sheet
+from argomle.products.report.parts import latitude, longitude
+
+_LAND, _COAST, _EMPTY, _VEIL = (208, 201, 188), (112, 106, 96), (255, 255, 255), (226, 229, 233)
+_SEAM = 20.0  # a map of the globe is cut through Africa, which leaves the oceans whole
+_SHAPES = 0.3, 1.15  # least and greatest height of a map over its width
+_LEFT, _BELOW = 72, 96
+
+
+class Panel(NamedTuple):
+    title: str
+    grid: Grid
+    values: np.ndarray
+    scale: Scale
+    units: str = ""
+    doubtful: np.ndarray | None = None  # cells to draw faded
+    dotted: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The part of the Earth that every map of a report shows."""
+
+    south: float
+    north: float
+    west: float
+    east: float
+    shape: float  # height over width
+    land: np.ndarray
+    land_on_top: bool
+
+    @classmethod
+    def of(cls, grid: Grid, occupied: np.ndarray, land_on_top: bool) -> "View":
+        """The whole of a regional grid; of one that circles the Earth, the part that is `occupied`."""
+        south, north = grid.south, grid.south + grid.n_lat * grid.step
+        west, span = grid.west, grid.n_lon * grid.step
+        if span > 360 - grid.step and occupied.any():
+            lat, lon = grid.lat[occupied.any(axis=1)], grid.lon[occupied.any(axis=0)]
+            south, north = max(south, lat[0] - 2 * grid.step), min(north, lat[-1] + 2 * grid.step)
+            gaps = np.diff(lon, append=lon[0] + 360)
+            west, span = lon[(gaps.argmax() + 1) % len(lon)] - 2 * grid.step, 360 - gaps.max() + 4 * grid.step
+            west, span = (_SEAM, 360) if span > 330 else (west, span)
+        squeeze = 1.0 if span > 180 else max(math.cos(math.radians((south + north) / 2)), 0.2)
+        height = min(max(north - south, _SHAPES[0] * span * squeeze), 180)
+        width = min(max(span, height / _SHAPES[1] / squeeze), 360)
+        south, west = min(max((south + north - height) / 2, -90), 90 - height), west - (width - span) / 2
+        shape = height / (width * squeeze)
+        columns = min(WIDTH, round(800 / shape))
+        lat, lon = _centres(south, south + height, round(columns * shape)), _centres(west, west + width, columns)
+        land = is_land(*np.meshgrid(lat, lon, indexing="ij"))
+        return cls(south, south + height, west, west + width, shape, land, land_on_top)
+
+    def paint(self, panel: Panel, width: int, height: int) -> np.ndarray:
+        """The map as pixels, from the south up."""
+        grid, scale = panel.grid, panel.scale
+        rows = np.floor((_centres(self.south, self.north, height) - grid.south) / grid.step).astype(int)
+        columns = ((_centres(self.west, self.east, width) - grid.west) % 360 // grid.step).astype(int)
+        cells = np.ix_(np.clip(rows, -1, grid.n_lat), np.minimum(columns, grid.n_lon))  # outside is the padding
+
+        def spread(field: np.ndarray) -> np.ndarray:
+            return np.pad(field, [(0, 1), (0, 1), (0, 0)][: field.ndim])[cells]
+
+        known = np.isfinite(panel.values)
+        shares = scale.norm(np.clip(np.where(known, panel.values, scale.low), scale.low, scale.high))
+        image, known = spread(scale.colormap(shares, bytes=True)[..., :3]), spread(known)
+        y, x = np.ogrid[:height, :width]
+        if panel.doubtful is not None:
+            faded = spread(panel.doubtful)
+            weight = np.where((x - y) % 6 < 2, 0.55, 0.88)[faded][:, None]
+            image[faded] = (1 - weight) * image[faded] + weight * np.array(_VEIL)
+        if panel.dotted is not None:
+            cell = width * grid.step / (self.east - self.west)
+            gap, size = (12, 3) if cell > 24 else (6, 2)
+            dots = spread(panel.dotted) & (y % gap < size) & ((x + y // gap * gap // 2) % gap < size)
+            image[dots] = np.where(image[dots].mean(axis=1, keepdims=True) < 90, 255, 20)
+        image[~known] = _EMPTY
+        land = self.land[
+            np.ix_(*(_centres(0, n, m).astype(int) for n, m in zip(self.land.shape, known.shape, strict=True)))
+        ]
+        image[land if self.land_on_top else land & ~known] = _LAND
+        around = np.pad(land, 1, mode="edge")
+        image[land & ~(around[:-2, 1:-1] & around[2:, 1:-1] & around[1:-1, :-2] & around[1:-1, 2:])] = _COAST
+        return image
+
+    def show(self, axes: Axes, panel: Panel, width: int, height: int) -> None:
+        extent = self.west, self.east, self.south, self.north
+        axes.imshow(
+            self.paint(panel, width, height), extent=extent, origin="lower", aspect="auto", interpolation="none"
+        )
+        lon, lat = degree_ticks(self.west, self.east, width // 90), degree_ticks(self.south, self.north, height // 50)
+        axes.set_xticks(lon, map(longitude, lon))
+        axes.set_yticks(lat, map(latitude, lat))
+
+
+def _centres(first: float, last: float, count: int) -> np.ndarray:
+    return first + (np.arange(count) + 0.5) * (last - first) / count
+
+
+def degree_ticks(first: float, last: float, most: int) -> list[float]:
+    steps = [1, 2, 3, 6, 10] if last - first > 100 else [1, 2, 5, 10]
+    return [
+        float(v) for v in MaxNLocator(max(2, min(most, 7)), steps=steps).tick_values(first, last) if first <= v <= last
+    ]
+
+
+def draw_maps(heading: str, view: View, panels: Sequence[Panel], columns: int = 2) -> Figure:
+    width = min(WIDTH // columns - _LEFT - 30, round(640 / view.shape))
+    size = width, round(width * view.shape)
+    sheet = Sheet(heading, len(panels), min(columns, len(panels)), size, _LEFT, _BELOW)
+    for index, panel in enumerate(panels):
+        axes, scale = sheet.panel(index, panel.title), panel.scale
+        view.show(axes, panel, *size)
+        if scale.names:
+            keys = zip(scale.colours, scale.names, strict=True)
+            patches = [Patch(facecolor=c, edgecolor=GREY, linewidth=0.5, label=name) for c, name in keys if name]
+            corner = (0, -30 / size[1])
+            axes.legend(
+                handles=patches,
+                loc="upper left",
+                bbox_to_anchor=corner,
+                ncols=3,
+                borderaxespad=0,
+                columnspacing=1,
+                handlelength=1,
+                fontsize=8.5,
+            )
+        else:
+            scale.key(sheet.bar(index), panel.units)
+    return sheet.figure

@@ -1,0 +1,147 @@
+"""Sheets of panels laid out in pixels, colour scales, and turning a figure into a PNG."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from cmocean import cm
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from PIL import Image, PngImagePlugin
+
+from argomle.products.report.parts import number
+
+DPI, WIDTH = 130, 1560
+INK, BLUE, ORANGE, GREY = "#1d2733", "#1668a8", "#d9730d", "#8b949e"
+SIGNATURE = b"Software\0argomle"  # near the start of every PNG that is drawn here
+_SHADES = 32
+_HEADING, _TITLE = 50, 38
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # names and units come from users
+    "text.usetex": False,
+    "text.color": INK,
+    "font.size": 9.5,
+    "axes.titlesize": 10.5,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.edgecolor": GREY,
+    "axes.labelcolor": INK,
+    "axes.linewidth": 0.7,
+    "axes.axisbelow": True,
+    "axes.formatter.use_mathtext": False,
+    "grid.color": "#e6e9ec",
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+    "figure.facecolor": "white",
+} | {f"{axis}tick.{key}": v for axis in "xy" for key, v in (("color", GREY), ("labelcolor", INK), ("labelsize", 8.5))}
+
+
+class Scale(NamedTuple):
+    """How values become colours. With `names`, the values 0, 1, … are categories, and `colours` has one for each."""
+
+    colours: str | Sequence[str]
+    low: float
+    high: float
+    log: bool = False
+    names: Sequence[str] = ()
+
+    @classmethod
+    def robust(cls, colours: str, values: np.ndarray, log: bool = False, centred: bool = False) -> "Scale":
+        """From the 2nd to the 98th percentile; with `centred`, symmetric about 0, or about 1 if logarithmic."""
+        known = values[np.isfinite(values)]
+        known = np.log(known[known > 0]) if log else known
+        low, high = np.percentile(known, [2, 98]) if known.size else (0.0, 0.0)
+        if centred:
+            high = max(-low, high)
+            low = -high
+        if high - low <= 1e-6 * (1 if log else abs(high)):
+            margin = 0.5 if log else 0.1 * abs(high) or 1
+            low, high = low - margin, high + margin
+        return cls(colours, *((math.exp(low), math.exp(high)) if log else (low, high)), log=log)
+
+    @property
+    def colormap(self) -> Colormap:
+        if isinstance(self.colours, str):
+            first, last = (0.04, 0.96) if self.colours.startswith(("balance", "curl")) else (0.06, 0.97)
+            return ListedColormap(getattr(cm, self.colours)(np.linspace(first, last, _SHADES)))
+        return ListedColormap(list(self.colours))
+
+    @property
+    def norm(self) -> Normalize:
+        return (LogNorm if self.log else Normalize)(self.low, self.high, clip=True)
+
+    def ticks(self) -> list[float]:
+        """A few round values."""
+        if self.log and self.high > 3 * self.low:
+            powers = range(math.floor(math.log10(self.low)), math.ceil(math.log10(self.high)) + 1)
+            for leads in ((1, 2, 3, 5), (1, 2, 5), (1, 3), (1,)):
+                found = [v for p in powers for lead in leads if self.low <= (v := lead * 10.0**p) <= self.high]
+                if len(found) <= 6:
+                    break
+            return found[:: math.ceil(len(found) / 6)]
+        spaced = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
+        return [float(v) for v in spaced if self.low <= v <= self.high]
+
+    def key(self, bar: Axes, units: str) -> None:
+        """Draw the scale as a horizontal bar."""
+        count = self.colormap.N
+        bar.imshow(self.colormap(np.arange(count))[None], extent=(0, 1, 0, 1), aspect="auto", interpolation="nearest")
+        ticks = self.ticks()
+        bar.set_xticks(self.norm(np.array(ticks)), [number(tick, 5) for tick in ticks])
+        bar.set_yticks([])
+        bar.text(1.03, 0.45, shortened(units, 22), transform=bar.transAxes, va="center", fontsize=9)
+
+
+def shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+class Sheet:
+    """A figure with a heading and rows of equal panels. Fixed margins spare the cost of a layout engine."""
+
+    def __init__(self, heading: str, count: int, columns: int, size: tuple[int, int], left: int, below: int) -> None:
+        self.columns, self.size, self.left = columns, size, left
+        self.pitch = left + size[0] + 30, _TITLE + size[1] + below
+        self.width = max(columns * self.pitch[0], 760)
+        self.height = _HEADING + math.ceil(count / columns) * self.pitch[1]
+        self.figure = Figure(((self.width + 0.01) / DPI, (self.height + 0.01) / DPI), DPI)
+        heading = shortened(heading, self.width // 13)
+        self.figure.text(16 / self.width, 1 - 16 / self.height, heading, va="top", fontsize=11.5, weight="bold")
+
+    def _axes(self, left: float, top: float, width: float, height: float) -> Axes:
+        box = left / self.width, 1 - (top + height) / self.height, width / self.width, height / self.height
+        return self.figure.add_axes(box)
+
+    def _corner(self, index: int) -> tuple[int, int]:
+        row, column = divmod(index, self.columns)
+        return column * self.pitch[0] + self.left, _HEADING + row * self.pitch[1] + _TITLE
+
+    def panel(self, index: int, title: str) -> Axes:
+        axes = self._axes(*self._corner(index), *self.size)
+        axes.set_title(shortened(title, (self.size[0] + 60) // 10))
+        return axes
+
+    def bar(self, index: int) -> Axes:
+        """Room for a colour scale under a panel."""
+        left, top = self._corner(index)
+        return self._axes(left, top + self.size[1] + 40, min(0.76 * self.size[0], 620), 14)
+
+
+def render(draw: Callable[[], Figure]) -> bytes:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # a name in another script
+        canvas = FigureCanvasAgg(draw())
+        canvas.draw()
+    png, notes = io.BytesIO(), PngImagePlugin.PngInfo()
+    notes.add_text(*SIGNATURE.decode().split("\0"))
+    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(png, "png", pnginfo=notes, dpi=(DPI, DPI))
+    return png.getvalue()

@@ -1,0 +1,111 @@
+"""Drawing curves, profiles and sections."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from argomle.products.report.atlas import degree_ticks
+from argomle.products.report.canvas import BLUE, GREY, WIDTH, Scale, Sheet, shortened
+from argomle.products.report.parts import latitude, number
+
+PRESSURE = "pressure (dbar)"
+_LEFT = 104
+_STYLES = {
+    "line": {"linewidth": 1.8},
+    "thin": {"linewidth": 1.0},
+    "guide": {"linewidth": 1.0, "linestyle": "--"},
+    "points": {"linestyle": "none", "marker": "o", "markersize": 4.5},
+    "joined": {"linewidth": 1.6, "marker": "o", "markersize": 3},
+    "steps": {"linewidth": 1.6, "drawstyle": "steps-post"},
+}
+
+
+class Curve(NamedTuple):
+    x: Sequence[float] | np.ndarray
+    y: Sequence[float] | np.ndarray
+    label: str = ""
+    colour: str = BLUE
+    style: str = "line"
+    band: np.ndarray | None = None  # of a profile: the least and the greatest x
+
+
+class Chart(NamedTuple):
+    """With `PRESSURE` as its y label, it is a profile."""
+
+    title: str
+    x_label: str
+    y_label: str
+    curves: Sequence[Curve]
+    log_x: bool = False
+    from_zero: bool = False
+
+
+class Slice(NamedTuple):
+    title: str
+    values: np.ndarray  # on (level, lat)
+    scale: Scale
+    units: str
+
+
+def _sheet(heading: str, count: int, columns: int, height: int, below: int) -> Sheet:
+    return Sheet(heading, count, min(columns, count), (WIDTH // columns - _LEFT - 30, height), _LEFT, below)
+
+
+def _pressure_axis(axes: Axes, top: float, bottom: float) -> None:
+    """Downwards, and stretched near the surface, where levels are close."""
+    axes.set_yscale("function", functions=(lambda p: np.sign(p) * np.sqrt(np.abs(p)), lambda s: s * np.abs(s)))
+    ticks = [p for p in (10, 50, 100, 200, 500, 1000, 1500, 2000, 4000, 6000) if top <= p <= bottom]
+    if len(ticks) >= 3:
+        axes.set_yticks(ticks)
+    axes.set_ylim(bottom, top)
+
+
+def draw_charts(heading: str, charts: Sequence[Chart], columns: int, height: int = 330) -> Figure:
+    sheet = _sheet(heading, len(charts), columns, height, 76)
+    for index, chart in enumerate(charts):
+        axes = sheet.panel(index, chart.title)
+        for curve in chart.curves:
+            axes.plot(curve.x, curve.y, color=curve.colour, label=curve.label, **_STYLES[curve.style])  # type: ignore[arg-type]
+            if curve.band is not None:
+                axes.fill_betweenx(curve.y, *curve.band, color=curve.colour, alpha=0.18, linewidth=0)
+        axes.set(xlabel=shortened(chart.x_label, 36 * 3 // columns), ylabel=shortened(chart.y_label, 36))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(True)
+        axes.xaxis.set_major_locator(MaxNLocator(15 // columns, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        if chart.log_x and np.isfinite(axes.dataLim.intervalx).all():
+            axes.set_xscale("log")
+            axes.set_xticks(Scale("", *axes.get_xlim(), log=True).ticks())
+            axes.minorticks_off()
+        if chart.y_label == PRESSURE:
+            levels = np.concatenate([curve.y for curve in chart.curves])
+            _pressure_axis(axes, max(0.9 * levels.min() - 1, 0), 1.03 * levels.max() + 1)
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6).replace(",", "")))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6)))
+        if chart.from_zero:
+            axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+        if any(curve.label for curve in chart.curves):
+            axes.legend()
+    return sheet.figure
+
+
+def guide(x: Sequence[float], y: Sequence[float]) -> Curve:
+    return Curve(x, y, colour=GREY, style="guide")
+
+
+def draw_sections(heading: str, lat_edges: np.ndarray, levels: np.ndarray, slices: Sequence[Slice]) -> Figure:
+    sheet = _sheet(heading, len(slices), 3, 330, 96)
+    edges = np.concatenate([levels[:1], (levels[1:] + levels[:-1]) / 2, levels[-1:]])
+    ticks = degree_ticks(lat_edges[0], lat_edges[-1], 5)
+    for index, (title, values, scale, units) in enumerate(slices):
+        axes = sheet.panel(index, title)
+        axes.pcolormesh(lat_edges, edges, np.ma.masked_invalid(values), cmap=scale.colormap, norm=scale.norm)
+        _pressure_axis(axes, edges[0], edges[-1])
+        axes.set_ylabel(PRESSURE)
+        axes.set_xticks(ticks, map(latitude, ticks))
+        scale.key(sheet.bar(index), units)
+    return sheet.figure

@@ -16,9 +16,9 @@ from argomle.field.land import is_land
 from argomle.products.report.canvas import GREY, WIDTH, Scale, Sheet
 from argomle.products.report.parts import latitude, longitude
 
-_LAND, _COAST, _EMPTY, _VEIL = (208, 201, 188), (112, 106, 96), (255, 255, 255), (226, 229, 233)
+_LAND, _COAST, _EMPTY = (208, 201, 188), (112, 106, 96), (255, 255, 255)
 _SEAM = 20.0  # a map of the globe is cut through Africa, which leaves the oceans whole
-_SHAPES = 0.3, 1.15  # least and greatest height of a map over its width
+_SHAPES = 0.3, 1.4  # least and greatest height of a map over its width
 _LEFT, _BELOW = 72, 96
 
 
@@ -81,13 +81,13 @@ class View:
         y, x = np.ogrid[:height, :width]
         if panel.doubtful is not None:
             faded = spread(panel.doubtful)
-            weight = np.where((x - y) % 6 < 2, 0.55, 0.88)[faded][:, None]
-            image[faded] = (1 - weight) * image[faded] + weight * np.array(_VEIL)
+            image[faded] = 0.55 * image[faded] + 0.45 * 255
+            _mark(image, faded & ((x - y) % 5 < 2), 195, dark=165, light=244)
         if panel.dotted is not None:
             cell = width * grid.step / (self.east - self.west)
             gap, size = (12, 3) if cell > 24 else (6, 2)
             dots = spread(panel.dotted) & (y % gap < size) & ((x + y // gap * gap // 2) % gap < size)
-            image[dots] = np.where(image[dots].mean(axis=1, keepdims=True) < 90, 255, 20)
+            _mark(image, dots, 120, dark=20, light=255)
         image[~known] = _EMPTY
         land = self.land[
             np.ix_(*(_centres(0, n, m).astype(int) for n, m in zip(self.land.shape, known.shape, strict=True)))
@@ -107,6 +107,11 @@ class View:
         axes.set_yticks(lat, map(latitude, lat))
 
 
+def _mark(image: np.ndarray, pixels: np.ndarray, brightness: int, dark: int, light: int) -> None:
+    """Turn pixels to the grey that shows against them: `light` if they are below `brightness`."""
+    image[pixels] = np.where(image[pixels].mean(axis=1, keepdims=True) < brightness, light, dark)
+
+
 def _centres(first: float, last: float, count: int) -> np.ndarray:
     return first + (np.arange(count) + 0.5) * (last - first) / count
 
@@ -119,7 +124,7 @@ def degree_ticks(first: float, last: float, most: int) -> list[float]:
 
 
 def draw_maps(heading: str, view: View, panels: Sequence[Panel], columns: int = 2) -> Figure:
-    width = min(WIDTH // columns - _LEFT - 30, round(640 / view.shape))
+    width = min(WIDTH // columns - _LEFT - 30, round(560 / view.shape))
     size = width, round(width * view.shape)
     sheet = Sheet(heading, len(panels), min(columns, len(panels)), size, _LEFT, _BELOW)
     for index, panel in enumerate(panels):
@@ -128,12 +133,12 @@ def draw_maps(heading: str, view: View, panels: Sequence[Panel], columns: int = 
         if scale.names:
             keys = zip(scale.colours, scale.names, strict=True)
             patches = [Patch(facecolor=c, edgecolor=GREY, linewidth=0.5, label=name) for c, name in keys if name]
-            corner = (0, -30 / size[1])
+            corner, across = (0, -30 / size[1]), 3 if width > 600 else 2
             axes.legend(
                 handles=patches,
                 loc="upper left",
                 bbox_to_anchor=corner,
-                ncols=3,
+                ncols=across,
                 borderaxespad=0,
                 columnspacing=1,
                 handlelength=1,
@@ -141,4 +146,6 @@ def draw_maps(heading: str, view: View, panels: Sequence[Panel], columns: int = 
             )
         else:
             scale.key(sheet.bar(index), panel.units)
+    if any(panel.doubtful is not None and (panel.doubtful & np.isfinite(panel.values)).any() for panel in panels):
+        sheet.footnote("hatched: doubtful")
     return sheet.figure

@@ -22,6 +22,7 @@ DPI, WIDTH = 130, 1560
 INK, BLUE, ORANGE, GREY = "#1d2733", "#1668a8", "#d9730d", "#8b949e"
 SIGNATURE = b"Software\0argomle"  # near the start of every PNG that is drawn here
 _SHADES = 32
+_ENDS = {"deep": (0.02, 0.85), "dense": (0.1, 0.9), "amp": (0.05, 0.88)}  # short of black, and of the empty white
 _HEADING, _TITLE = 50, 38
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # names and units come from users
@@ -71,7 +72,7 @@ class Scale(NamedTuple):
     @property
     def colormap(self) -> Colormap:
         if isinstance(self.colours, str):
-            first, last = (0.04, 0.96) if self.colours.startswith(("balance", "curl")) else (0.06, 0.97)
+            first, last = _ENDS.get(self.colours, (0.05, 0.95))
             return ListedColormap(getattr(cm, self.colours)(np.linspace(first, last, _SHADES)))
         return ListedColormap(list(self.colours))
 
@@ -81,14 +82,14 @@ class Scale(NamedTuple):
 
     def ticks(self) -> list[float]:
         """A few round values."""
-        if self.log and self.high > 3 * self.low:
+        if self.log and self.high > 4 * self.low:
             powers = range(math.floor(math.log10(self.low)), math.ceil(math.log10(self.high)) + 1)
             for leads in ((1, 2, 3, 5), (1, 2, 5), (1, 3), (1,)):
                 found = [v for p in powers for lead in leads if self.low <= (v := lead * 10.0**p) <= self.high]
-                if len(found) <= 6:
+                if len(found) <= 7:
                     break
-            return found[:: math.ceil(len(found) / 6)]
-        spaced = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
+            return found[:: math.ceil(len(found) / 7)]
+        spaced = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
         return [float(v) for v in spaced if self.low <= v <= self.high]
 
     def key(self, bar: Axes, units: str) -> None:
@@ -112,10 +113,13 @@ class Sheet:
         self.columns, self.size, self.left = columns, size, left
         self.pitch = left + size[0] + 30, _TITLE + size[1] + below
         self.width = max(columns * self.pitch[0], 760)
-        self.height = _HEADING + math.ceil(count / columns) * self.pitch[1]
+        self.height = _HEADING + math.ceil(count / columns) * self.pitch[1] + 12
         self.figure = Figure(((self.width + 0.01) / DPI, (self.height + 0.01) / DPI), DPI)
         heading = shortened(heading, self.width // 13)
         self.figure.text(16 / self.width, 1 - 16 / self.height, heading, va="top", fontsize=11.5, weight="bold")
+
+    def footnote(self, text: str) -> None:
+        self.figure.text(1 - 30 / self.width, 6 / self.height, text, ha="right", va="bottom", fontsize=8, color=GREY)
 
     def _axes(self, left: float, top: float, width: float, height: float) -> Axes:
         box = left / self.width, 1 - (top + height) / self.height, width / self.width, height / self.height
@@ -142,6 +146,6 @@ def render(draw: Callable[[], Figure]) -> bytes:
         canvas = FigureCanvasAgg(draw())
         canvas.draw()
     png, notes = io.BytesIO(), PngImagePlugin.PngInfo()
-    notes.add_text(*SIGNATURE.decode().split("\0"))
+    notes.add(b"tEXt", SIGNATURE)
     Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(png, "png", pnginfo=notes, dpi=(DPI, DPI))
     return png.getvalue()

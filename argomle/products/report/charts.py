@@ -1,5 +1,6 @@
 """Drawing curves, profiles and sections."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ from argomle.products.report.atlas import degree_ticks
 from argomle.products.report.canvas import BLUE, GREY, WIDTH, Scale, Sheet, shortened
 from argomle.products.report.parts import latitude, number
 
-PRESSURE = "pressure (dbar)"
-_LEFT = 104
+PRESSURE, TIME = "pressure (dbar)", "time"
+_LEFT = 116
 _STYLES = {
     "line": {"linewidth": 1.8},
     "thin": {"linewidth": 1.0},
@@ -34,7 +35,7 @@ class Curve(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """With `PRESSURE` as its y label, it is a profile."""
+    """With `PRESSURE` as its y label, it is a profile; with `TIME` as its x label, x is in years."""
 
     title: str
     x_label: str
@@ -64,6 +65,15 @@ def _pressure_axis(axes: Axes, top: float, bottom: float) -> None:
     axes.set_ylim(bottom, top)
 
 
+def _time_axis(axes: Axes) -> None:
+    first, last = (12 * year for year in axes.get_xlim())
+    step = next(n for n in (1, 3, 6, 12, 24, 60, 120, last - first) if last - first <= 13 * n)
+    months = range(math.ceil(first / step) * int(step), math.floor(last) + 1, int(step))
+    names = [f"{month // 12}" + f"-{month % 12 + 1:02d}" * (step < 12) for month in months]
+    axes.set_xticks([month / 12 for month in months], names)
+    axes.set_xlabel("")
+
+
 def draw_charts(heading: str, charts: Sequence[Chart], columns: int, height: int = 330) -> Figure:
     sheet = _sheet(heading, len(charts), columns, height, 76)
     for index, chart in enumerate(charts):
@@ -86,10 +96,12 @@ def draw_charts(heading: str, charts: Sequence[Chart], columns: int, height: int
             _pressure_axis(axes, max(0.9 * levels.min() - 1, 0), 1.03 * levels.max() + 1)
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6).replace(",", "")))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6)))
+        if chart.x_label == TIME:
+            _time_axis(axes)
         if chart.from_zero:
             axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
         if any(curve.label for curve in chart.curves):
-            axes.legend()
+            axes.legend(**({"loc": "lower right", "bbox_to_anchor": (1, 0.98), "ncols": 3} if columns == 1 else {}))
     return sheet.figure
 
 

@@ -30,7 +30,8 @@ class Contents:
         self.lead = self.products[self.kind]
         self.config: dict[str, Any] = self.lead.recorded("config")
         self.variables: list[str] = self.lead.recorded("variables") if self.kind in _GRIDDED else []
-        self.counts = next(filter(None, (p.recorded("ingest") for p in (self.lead, *self.products.values()))), {})
+        recorded = (product.recorded("ingest") for product in (self.lead, *self.products.values()))
+        self.counts: dict[str, Any] = next(filter(None, recorded), {})
 
     @cached_property
     def grid(self) -> Grid:
@@ -95,13 +96,13 @@ class Contents:
         if self.variables:
             reach = f"±{window['box_deg']:g}°" if window["box_deg"] else f"{window['radius_km']:g} km"
             yield "Grid and window", f"{self.grid.n_lon} × {self.grid.n_lat} cells of {self.grid.step:g}°; {reach}"
-            yield "Model", f"{model['kernel']} kernel{' in space' * (not model['time'])}, {model['noise']} noise"
+            yield "Kernel and noise", f"{model['kernel']}{' in space' * (not model['time'])}; {model['noise']}"
         if self.statuses:
             cells = self._cells()
             fitted = cells[: Status.TOO_FEW_OBSERVATIONS].sum()
             yield (
                 "Cells fitted",
-                f"{fitted:,}" + (f", {cells[Status.OK] / fitted:.0%} with status ok" if fitted else ""),
+                f"{fitted:,}" + (f", {cells[Status.OK] / fitted:.0%} ok" if fitted else ""),
             )
 
     def _cells(self) -> np.ndarray:

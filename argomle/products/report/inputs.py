@@ -10,7 +10,7 @@ from argomle.field.calendar import month_number
 from argomle.field.grid import Grid
 from argomle.products.report.atlas import Panel, View, draw_maps
 from argomle.products.report.canvas import Scale
-from argomle.products.report.charts import Chart, Curve, draw_charts
+from argomle.products.report.charts import TIME, Chart, Curve, draw_charts
 from argomle.products.report.parts import Picture, Table
 from argomle.products.report.reading import Product
 
@@ -35,7 +35,7 @@ def sampling(observations: Product, grid: Grid, view: View) -> Iterator[Picture]
     months = month_number(observations.axis("time"))
     monthly = np.bincount(months - months.min())
     curve = Curve((months.min() + np.arange(len(monthly) + 1)) / 12, np.append(monthly, monthly[-1]), style="steps")
-    chart = Chart("Profiles in each month", "year", "profiles", [curve], from_zero=True)
+    chart = Chart("Profiles in each month", TIME, "profiles", [curve], from_zero=True)
     draw = partial(draw_charts, "When the profiles were taken", [chart], 1, 220)
     yield Picture("profiles-time", "When", "All that were kept, those outside the grid included.", draw)
 

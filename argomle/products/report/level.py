@@ -10,14 +10,21 @@ import numpy as np
 from argomle.field.calendar import YEAR, to_times
 from argomle.gp.status import Status
 from argomle.products.report.atlas import Panel, View, draw_maps
-from argomle.products.report.canvas import GREY, INK, Scale
-from argomle.products.report.charts import Chart, Curve, draw_charts
+from argomle.products.report.canvas import GREY, INK, ORANGE, Scale
+from argomle.products.report.charts import TIME, Chart, Curve, draw_charts
 from argomle.products.report.parts import Picture, Table, capital, number, place, with_units
 from argomle.products.report.reading import Layer
 
-_COLOURS = {"phi": "thermal", "theta_t": "dense_r", "theta": "haline", "sigma": "matter_r"}  # by how a name begins
+_COLOURS = {"phi": "thermal", "theta_t": "dense", "theta": "deep", "sigma": "matter"}  # by how a name begins
+_MEANINGS = {
+    "phi": "How strongly the field varies about its mean. ",
+    "theta_lat": "How far north and south an anomaly reaches. ",
+    "theta_lon": "How far east and west an anomaly reaches. ",
+    "theta_t": "How long an anomaly lasts. ",
+    "sigma": "What the profiles do not resolve: small scales and measurement error. ",
+    "nu": "The lower, the heavier the tails. ",
+}
 _STATUS_COLOURS = "#2a7fb8", "#b9d8ea", "#f0a030", "#ffffff", "#d0c9bc", "#c1272d", "#b08fc7"
-_HATCHED = "Grey hatching: the data do not determine it"
 
 
 class Lags(NamedTuple):
@@ -69,7 +76,7 @@ class Level:
 
     def glance(self, fit: Layer) -> Picture:
         panels = [parameter_panel(fit, name) for name in ("phi", "theta_lon") if name in fit]
-        caption = f"How strongly the field varies, and how far east and west an anomaly reaches. {_HATCHED}."
+        caption = "How strongly the field varies, and how far east and west an anomaly reaches. Hatched: undetermined."
         return self._maps("overview", "Variance and reach", caption, panels, self._across - 1)
 
     def recovery(self, fit: Layer, truth: Layer) -> Picture:
@@ -111,9 +118,11 @@ class Level:
             panels, error = [parameter_panel(fit, name)], fit.read(f"{name}_log_se")
             caption = "It was given, not fitted, so it has no standard error."
             if (error[fit.fitted] != 0).any():
-                panels.append(Panel(f"Standard error of log {name}", fit.product.grid, error, Scale("amp", 0, 1)))
-                caption = f"{_HATCHED}. Right: an error of 0.2 is about ±20%, and 1 is a factor of 2.7."
-            yield self._maps(name, panels[0].title, caption, panels)
+                panels.append(
+                    Panel(f"Standard error of log {name}", fit.product.grid, error, Scale("amp", 0.05, 3, log=True))
+                )
+                caption = "Right: an error of 0.2 is about ±20%. Over 1, or at a bound, the value is hatched."
+            yield self._maps(name, panels[0].title, _MEANINGS.get(name, "") + caption, panels)
 
     def shape(self, fit: Layer) -> Picture:
         grid, names = fit.product.grid, fit.parameters
@@ -125,7 +134,7 @@ class Level:
         most = max(Scale.robust("", share).high, 1)
         panels = [
             Panel("Anisotropy, theta_lon / theta_lat", grid, ratio, scale, "ratio", doubtful),
-            Panel("Noise share of the variance", grid, share, Scale("matter_r", 0, most), "%", fit.doubtful("phi")),
+            Panel("Noise share of the variance", grid, share, Scale("matter", 0, most), "%", fit.doubtful("phi")),
         ]
         caption = (
             "Left: red where anomalies are longer east to west, green where they are longer north to south. Right: "
@@ -164,8 +173,8 @@ class Level:
             panels.append(Panel("Trend of the mean", grid, trend, scale, fit.units("trend") or "per decade"))
             caption += " Its trend has no error bar, and over a few years is mostly natural variability."
         else:
-            caption += " It has no trend."
-        yield self._maps("mean", "Mean field", caption, panels)
+            caption += " It was given no trend."
+        yield self._maps("mean", "Mean field", caption, panels, len(panels))
 
     def anomaly(self, maps: Layer) -> Iterator[Picture]:
         days, grid = maps.product.axis("time"), maps.product.grid
@@ -203,16 +212,21 @@ class Level:
         yield self._maps("trend", "Trend in each cell", caption, panels)
         years, series = 1950 + trends.product.axis("time") / YEAR, trends.read("regional_series")
         rate, margin = (float(trends.read(f"regional_{field}")) for field in ("trend", "trend_ci95"))
-        title = f"Trend {number(rate)} ± {number(margin, 2)} {units} (95% interval)"
-        if trends.read("regional_status") != 0:
-            title = "No sound trend could be fitted"
-        curves = [
-            Curve(years, trends.read("regional_fit"), "trend model", GREY, "thin"),
-            Curve(years, series, "mapped", style="joined"),
-        ]
-        chart = Chart(title, "year", with_units("regional mean", trends.units("regional_series")), curves)
-        caption = f"The area-weighted mean of the cells above, and the model fitted to it. {title}."
-        yield Picture(f"{self.name}-series", "Regional series", caption, partial(draw_charts, self.label, [chart], 1))
+        model, label = trends.read("regional_fit"), trends.units("regional_series")
+        curves = [Curve(years, model, "model", GREY, "thin"), Curve(years, series, "mapped", style="joined")]
+        charts, verdict = [Chart("Regional mean", TIME, with_units("mean", label), curves)], "It has no sound trend"
+        if trends.read("regional_status") == 0:
+            verdict = f"Trend: {number(rate)} ± {number(margin, 2)} {units} (95% interval)"
+            line = rate * (years - years.mean()) / 10
+            curves = [
+                Curve(years, series - model + line, "mapped, less the seasons"),
+                Curve(years, line, "trend", ORANGE),
+            ]
+            charts.append(Chart(verdict, TIME, with_units("departure", label), curves))
+        caption = f"The area-weighted mean of the cells above, and the model fitted to it. {verdict}."
+        yield Picture(
+            f"{self.name}-series", "Regional series", caption, partial(draw_charts, self.label, charts, 1, 250)
+        )
 
     def correlation(self, cells: Sequence[CellCorrelation]) -> Picture:
         charts: list[Chart] = []
@@ -227,7 +241,7 @@ class Level:
                 charts.append(Chart(f"{place(cell.lat, cell.lon)}, n = {cell.n_obs:,}", label, "correlation", curves))
         caption = (
             "Cells of low, middling and high variance. Points: the correlation of pairs of anomalies, in bins. Line: "
-            "what the model expects of the same pairs. Pairs are not independent, so the points stray together."
+            "what the model expects of the same pairs. Removing the mean from a short record pulls the points down."
         )
         draw = partial(draw_charts, self.label, charts, max(len(cells), 2), 260)
         return Picture(f"{self.name}-correlation", "Fitted against empirical correlation", caption, draw)

@@ -47,7 +47,7 @@ def units_of(attributes: Mapping[str, Any]) -> str:
 
 def number(value: float, digits: int = 3) -> str:
     rounded = float(f"{value:.{digits}g}")
-    text = f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e6 else f"{rounded:.{max(digits, 3)}g}"
+    text = f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e6 and rounded.is_integer() else f"{rounded:.{max(digits, 3)}g}"
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").replace("-", "−")
 
 

@@ -47,7 +47,8 @@ class Product:
 
     def layers(self, variable: str) -> list["Layer"]:
         """From the surface down."""
-        return [Layer(self, variable, level) for level in self.levels if variable in self.recorded("variables")]
+        held = self.recorded("variables") or [variable]  # a file of true parameters lists none
+        return [Layer(self, variable, level) for level in self.levels if variable in held]
 
     def layer(self, variable: str, level: float | None) -> "Layer | None":
         return next((layer for layer in self.layers(variable) if layer.level == level), None)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import pickle
 import re
 import shutil
 from html.parser import HTMLParser
@@ -53,6 +54,13 @@ class Listener(Reporter):
         self.heard += "\n".join(lines)
 
 
+class Copying(Serial):
+    """Hands each task over as another process would get it."""
+
+    def run(self, function, tasks):
+        return super().run(*pickle.loads(pickle.dumps((function, tasks))))
+
+
 def session_in(folder, levels=None, variable="temp", **settings):
     """Floats across the date line, in a smooth field that warms by 1 a decade."""
     rng, n = np.random.default_rng(0), 450
@@ -88,7 +96,7 @@ def quick_land():
 
 
 @pytest.fixture
-def undrawn(monkeypatch):
+def drawing(monkeypatch):
     """Draws only the figures whose names end as given; the rest get a blank picture."""
 
     def draw_only(*endings):
@@ -107,13 +115,14 @@ def undrawn(monkeypatch):
 def whole(tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
     session = session_in(folder, [10])
-    for stage in (commands.run, make_maps, validate, commands.trends, report.make_report):
+    for stage in (commands.run, make_maps, validate, commands.trends):
         stage(session)
+    report.make_report(Session(session.config, Copying(), session.reporter))
     return session
 
 
 @pytest.fixture
-def copy(whole, tmp_path, undrawn):
+def copy(whole, tmp_path, drawing):
     shutil.copytree(whole.output.parent, tmp_path, dirs_exist_ok=True)
     return session_in(tmp_path, [10])
 
@@ -159,8 +168,8 @@ def test_fitted_correlation_follows_the_empirical_one(whole):
     assert np.mean(np.concatenate([abs(lags.fitted - lags.empirical) for lags in curves])) < 0.2
 
 
-def test_a_truth_comes_first_and_the_page_says_simulated(copy, undrawn):
-    undrawn("truth")
+def test_a_truth_comes_first_and_the_page_says_simulated(copy, drawing):
+    drawing("truth")
     product, path = Product(copy.output / "climatology.nc"), copy.output / "truth.nc"
     grid, fields = product.grid, {"temp": [Field("_phi", "f8", {})]}
     product.close()
@@ -196,8 +205,8 @@ def test_a_damaged_product_is_named_and_the_rest_shown(copy):
     assert "temp-10-anomaly" in page.figures and "temp-10-phi" not in page.figures
 
 
-def test_a_partial_merge_is_said_to_be_unfinished(copy, undrawn):
-    undrawn("status")
+def test_a_partial_merge_is_said_to_be_unfinished(copy, drawing):
+    drawing("status")
     shutil.rmtree(copy.output / "tiles")
     (copy.output / "climatology.nc").unlink()
     commands.merge(copy, partial=True)
@@ -218,16 +227,16 @@ def test_ingest_alone_gives_the_data_and_says_what_to_run(tmp_path):
     assert page.figures == {"profiles-map", "profiles-time"} and "argomle run" in page.text
 
 
-def test_no_cell_with_enough_data_is_explained(tmp_path, undrawn):
-    undrawn("status")
+def test_no_cell_with_enough_data_is_explained(tmp_path, drawing):
+    drawing("status")
     session = session_in(tmp_path, window={"min_obs": 10_000})
     commands.run(session)
     page = reported(session)
     assert "No cell has enough data" in page.text and "temp-status" in page.figures
 
 
-def test_names_are_text_on_one_cell_with_no_pressure_and_no_mean(tmp_path, undrawn):
-    undrawn("phi", "status", "correlation")
+def test_names_are_text_on_one_cell_with_no_pressure_and_no_mean(tmp_path, drawing):
+    drawing("phi", "status", "correlation")
     grid = {"lat": [0, 1], "lon": [179, 180]}
     session = session_in(tmp_path, variable=HOSTILE, grid=grid, mean={"method": "none"})
     (tmp_path / "<script>.csv").write_text("not a table")
@@ -246,8 +255,8 @@ def test_names_are_text_on_one_cell_with_no_pressure_and_no_mean(tmp_path, undra
     ],
     ids=lambda model: model["noise"],
 )
-def test_each_model_shows_its_own_parameters(tmp_path, undrawn, model):
-    undrawn("-nu", "-tau", "correlation")
+def test_each_model_shows_its_own_parameters(tmp_path, drawing, model):
+    drawing("-nu", "-tau", "correlation")
     session = session_in(tmp_path, grid={"lat": [0, 1], "lon": [179, -179]}, model=model, optimizer={"starts": 1})
     commands.run(session)
     kinds = {name.removeprefix("temp-") for name in reported(session).figures if name.startswith("temp-")}
@@ -255,8 +264,8 @@ def test_each_model_shows_its_own_parameters(tmp_path, undrawn, model):
     assert kinds == parameters | {"overview", "shape", "status", "mean", "correlation"}
 
 
-def test_many_levels_give_three_in_full_and_summaries_of_all(tmp_path, undrawn):
-    undrawn("profiles", "sections", "skill", "trends")
+def test_many_levels_give_three_in_full_and_summaries_of_all(tmp_path, drawing):
+    drawing("profiles", "sections", "skill", "trends")
     session = session_in(tmp_path, [10, 100, 300, 1500], grid={"lat": [0, 1], "lon": [179, 180]})
     for stage in (commands.run, make_maps, validate, commands.trends):
         stage(session)

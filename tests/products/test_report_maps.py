@@ -49,11 +49,11 @@ def test_one_wild_value_does_not_stretch_a_scale():
     assert Scale.robust("amp", np.append(np.linspace(1, 2, 99), [1e9, np.inf, np.nan])).high <= 2
 
 
-@pytest.mark.parametrize("values", [[], [0], [np.nan], [3e20, 3e20], [1e-30, 1e30], [1, 4.1]])
+@pytest.mark.parametrize("values", [[], [0], [np.nan], [3e20, 3e20], [1e-30, 1e30], [1, 4.1], [1.1, 6]])
 @pytest.mark.parametrize("log", [False, True])
 def test_any_values_give_a_scale_with_ticks(values, log):
     scale = Scale.robust("amp", np.array(values, float), log)
-    assert scale.low < scale.high and 2 <= len(scale.ticks()) <= 7
+    assert scale.low < scale.high and 2 <= len(scale.ticks(400)) <= 10
 
 
 def test_levels_in_full_span_a_shallow_set_too():

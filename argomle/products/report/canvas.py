@@ -23,7 +23,7 @@ INK, BLUE, ORANGE, GREY = "#1d2733", "#1668a8", "#d9730d", "#8b949e"
 SIGNATURE = b"Software\0argomle"  # near the start of every PNG that is drawn here
 _SHADES = 32
 _ENDS = {"deep": (0.02, 0.85), "dense": (0.1, 0.9), "amp": (0.05, 0.88)}  # short of black, and of the empty white
-_HEADING, _TITLE = 50, 38
+_HEADING, _TITLE, _LETTER = 50, 38, 10  # pixels
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # names and units come from users
     "text.usetex": False,
@@ -80,23 +80,26 @@ class Scale(NamedTuple):
     def norm(self) -> Normalize:
         return (LogNorm if self.log else Normalize)(self.low, self.high, clip=True)
 
-    def ticks(self) -> list[float]:
-        """A few round values."""
-        if self.log and self.high > 4 * self.low:
+    def ticks(self, pixels: float) -> list[float]:
+        """As many round values as have room for their labels on a line this long."""
+        if self.log and self.high > 5 * self.low:
             powers = range(math.floor(math.log10(self.low)), math.ceil(math.log10(self.high)) + 1)
-            for leads in ((1, 2, 3, 5), (1, 2, 5), (1, 3), (1,)):
-                found = [v for p in powers for lead in leads if self.low <= (v := lead * 10.0**p) <= self.high]
-                if len(found) <= 7:
-                    break
-            return found[:: math.ceil(len(found) / 7)]
-        spaced = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
-        return [float(v) for v in spaced if self.low <= v <= self.high]
+            choices = [[lead * 10.0**p for p in powers for lead in leads] for leads in ((1, 2, 5), (1, 3))]
+            choices += [[10.0**p for p in powers[::stride]] for stride in range(1, len(powers))]
+        else:
+            choices = [list(MaxNLocator(n, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)) for n in (8, 5, 3, 2)]
+        for choice in choices:
+            found = [float(value) for value in choice if self.low <= value <= self.high]
+            widths = np.array([_LETTER * len(number(value, 5)) for value in found])
+            if (pixels * np.diff(self.norm(np.array(found))) >= (widths[1:] + widths[:-1]) / 2 + 2 * _LETTER).all():
+                break
+        return found
 
     def key(self, bar: Axes, units: str) -> None:
         """Draw the scale as a horizontal bar."""
         count = self.colormap.N
         bar.imshow(self.colormap(np.arange(count))[None], extent=(0, 1, 0, 1), aspect="auto", interpolation="nearest")
-        ticks = self.ticks()
+        ticks = self.ticks(bar.bbox.width)
         bar.set_xticks(self.norm(np.array(ticks)), [number(tick, 5) for tick in ticks])
         bar.set_yticks([])
         bar.text(1.03, 0.45, shortened(units, 22), transform=bar.transAxes, va="center", fontsize=9)

@@ -89,7 +89,7 @@ def draw_charts(heading: str, charts: Sequence[Chart], columns: int, height: int
         axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         if chart.log_x and np.isfinite(axes.dataLim.intervalx).all():
             axes.set_xscale("log")
-            axes.set_xticks(Scale("", *axes.get_xlim(), log=True).ticks())
+            axes.set_xticks(Scale("", *axes.get_xlim(), log=True).ticks(sheet.size[0]))
             axes.minorticks_off()
         if chart.y_label == PRESSURE:
             levels = np.concatenate([curve.y for curve in chart.curves])

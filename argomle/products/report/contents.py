@@ -169,7 +169,7 @@ class Contents:
             section.parts.append(skill.scores(chosen))
         if len(chosen) < len(rows):
             section.parts += [skill.scores(rows, folded=True), skill.skill_with_depth(variable, label, rows)]
-        section.parts += [] if pits is None else skill.calibration(variable, label, pits)
+        section.parts += [] if pits is None else skill.calibration(variable, self._level(variable, None).label, pits)
         return section
 
     def _inputs(self) -> Section:

@@ -69,15 +69,10 @@ class Level:
     def _maps(self, key: str, title: str, caption: str, panels: Sequence[Panel], columns: int = 2) -> Picture:
         return Picture(f"{self.name}-{key}", title, caption, partial(draw_maps, self.label, self.view, panels, columns))
 
-    @property
-    def _across(self) -> int:
-        """How many small maps fit in a row."""
-        return 3 if self.view.shape > 0.6 else 2
-
     def glance(self, fit: Layer) -> Picture:
         panels = [parameter_panel(fit, name) for name in ("phi", "theta_lon") if name in fit]
         caption = "How strongly the field varies, and how far east and west an anomaly reaches. Hatched: undetermined."
-        return self._maps("overview", "Variance and reach", caption, panels, self._across - 1)
+        return self._maps("overview", "Variance and reach", caption, panels, 2 if self.view.shape > 0.6 else 1)
 
     def recovery(self, fit: Layer, truth: Layer) -> Picture:
         panels, grid = [], fit.product.grid
@@ -103,12 +98,13 @@ class Level:
         for name in fit.parameters:
             low, median, high = map(number, np.percentile(fit.read(name)[fitted], [10, 50, 90]))
             error = np.median(np.nan_to_num(fit.read(f"{name}_log_se")[fitted], nan=np.inf))
-            spread = [median, f"{low} to {high}", number(error, 2) if error else "not fitted"]
+            precision = "not fitted" if error == 0 else number(error, 2) if error <= 10 else "over 10"
+            spread = [median, f"{low} to {high}", precision]
             rows.append([name, with_units(fit.description(name), fit.units(name)), *spread])
             rows[-1].append(f"{fit.doubtful(name)[fitted].mean():.0%}")
         head = "parameter", "meaning", "median", "10th to 90th percentile", "median log s.e.", "undetermined"
         caption = (
-            f"Over the {fitted.sum():,} fitted cells. A parameter is undetermined where it is at a bound, the standard "
+            f"Cells fitted: {fitted.sum():,}. A parameter is undetermined where it is at a bound, the standard "
             "error of its logarithm is over 1, or the fit did not converge."
         )
         return Table("Covariance parameters", caption, head, rows, labels=2)
@@ -119,7 +115,7 @@ class Level:
             caption = "It was given, not fitted, so it has no standard error."
             if (error[fit.fitted] != 0).any():
                 panels.append(
-                    Panel(f"Standard error of log {name}", fit.product.grid, error, Scale("amp", 0.05, 3, log=True))
+                    Panel(f"Standard error of log {name}", fit.product.grid, error, Scale("amp", 0.02, 3, log=True))
                 )
                 caption = "Right: an error of 0.2 is about ±20%. Over 1, or at a bound, the value is hatched."
             yield self._maps(name, panels[0].title, _MEANINGS.get(name, "") + caption, panels)
@@ -138,7 +134,7 @@ class Level:
         ]
         caption = (
             "Left: red where anomalies are longer east to west, green where they are longer north to south. Right: "
-            "sigma² over the whole of signal and noise, which is the part that no map can resolve."
+            "sigma² over signal plus noise. Near 0, there are often too few close pairs to tell the two apart."
         )
         if fit.product.recorded("config")["model"]["noise"] in ("student-t", "cauchy"):
             caption += " This noise has heavy tails, which sigma² leaves out."

@@ -92,7 +92,7 @@ class LocalMean:
         result[curve.FORM], result[curve.MONTHS] = curve.SEASON, np.bitwise_or.reduce(self.month_bits[index])
         result[curve.START] = covered[(widest + 1) % len(covered)] / _PHASE_BINS
         result[curve.LENGTH] = length = 1 - gap + 1 / _PHASE_BINS
-        return min(2 * self.rule.harmonics, room, sum(length > least for least in (0.12, 0.3, 0.5, 0.65)))
+        return min(2 * self.rule.harmonics, room, sum(length > least for least in (0.12, 0.22, 0.45, 0.6)))
 
     def fit(self, lat: float, lon: float) -> Surface | None:
         """None where there is no observation within reach."""

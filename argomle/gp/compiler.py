@@ -45,7 +45,8 @@ CACHE = _cache_folder()
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
-    return numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return numba.njit(function, **options)
 
 
 def compiled(function: Callable[..., Any]) -> Any:

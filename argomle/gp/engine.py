@@ -213,6 +213,7 @@ def _add_information(
                     whitened[p // 8 * size + i, p % 8] += loading[slot, p] * pushed[slot, i]
     for at in range(0, len(whitened), size):
         solve(factor, whitened, at, 0, panels)
+    for at in range(0, len(whitened), size):
         for p in range(count):
             row = spread(0.0)
             for i in range(size):

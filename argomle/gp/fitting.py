@@ -88,7 +88,7 @@ def fit(
         return _describe(likelihood, search, best(), sum(optimum.n_eval for optimum in found))
 
     if len(points) == 1:
-        descend(points[0], curvature=neighbour and neighbour._curvature)
+        descend(points[0], curvature=neighbour._curvature if neighbour else None)
         first = result()
         if first.status == Status.OK or starts or not model.free:
             return first

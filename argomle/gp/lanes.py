@@ -188,7 +188,7 @@ def subtract_product(typing: Any, c: Any, c_row: Any, a: Any, a_row: Any, b: Any
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         index = args[6].type
         out, left, right = (
-            _address(context, builder, kind, *args[2 * i : 2 * i + 2], index(0)) for i, kind in enumerate((c, a, b))
+            _address(context, builder, kind, args[2 * i], args[2 * i + 1], index(0)) for i, kind in enumerate((c, a, b))
         )
         for first in range(0, WIDTH, _ROWS_AT_ONCE):
             targets = {row: builder.gep(out, [index(WIDTH * row)]) for row in range(first, first + _ROWS_AT_ONCE)}

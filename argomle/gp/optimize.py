@@ -112,12 +112,12 @@ def _with_scipy(
         return objective.hessian(np.clip(x, lower, upper)) * np.outer(inside, inside) + 2 * np.diag(~inside)
 
     simplex = np.vstack([start, start + 0.3 * np.diag(np.where(start + 0.3 < upper, 1, -1))])
-    options: dict[str, Any] = {
+    options: dict[str, dict[str, Any]] = {
         "nelder-mead": {"fatol": tolerance / 10, "xatol": np.inf, "initial_simplex": simplex, "maxfev": limit},
         "newton-cg": {"xtol": tolerance / 10},
         "slsqp": {"ftol": tolerance / 100},
         "l-bfgs-b": {"gtol": tolerance, "ftol": 1e-11},
-    }.get(method, {"gtol": 2 * tolerance})
+    }
     level = objective.value(start)
     if np.isfinite(level):
         try:
@@ -129,7 +129,7 @@ def _with_scipy(
                     jac=method != "nelder-mead" or None,
                     hess=hessian if method in SECOND_ORDER else None,
                     bounds=scipy.optimize.Bounds(lower, upper) if method in ("l-bfgs-b", "slsqp") else None,
-                    options={"maxiter": limit, **options},
+                    options={"maxiter": limit, **options.get(method, {"gtol": 2 * tolerance})},
                 )
         except (TimeoutError, np.linalg.LinAlgError):
             pass  # the best point so far stands, and is judged like any other

@@ -89,9 +89,13 @@ class Inventory:
 
 
 def _file_digest(path: Path) -> str:
+    """Of a file, or of the NetCDF files in a folder."""
+    found = []
     try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+        for member in sorted(path.glob("[!.]*.nc")) if path.is_dir() else [path]:
+            with member.open("rb") as file:
+                found.append(hashlib.file_digest(file, "sha256").hexdigest())
+        return digest(found)
     except OSError as error:
         raise InputError(f"mean.path: cannot read {path}: {error.strerror}. Give a NetCDF climatology.") from None
 

@@ -104,6 +104,9 @@ def summary(inventory: Inventory) -> list[str]:
                 total, gross, lost = (sum(screen.get(s.name, {}).get(key, 0) for s in members) for key in _COUNTS)
                 lines += [f"  set aside as gross outliers: {gross:,} of {total + gross:,} observations"] * (gross > 0)
                 lines += [f"  left out for want of a mean: {lost:,} observations"] * (lost > 0)
+                lines += ["  A cell fails where all its anomalies are zero, or its matrix is singular."] * int(
+                    counts[Status.FAILED] > 0
+                )
                 if counts[Status.TOO_FEW_OBSERVATIONS] + counts[Status.LAND] == counts.sum():
                     lines.append("  No cell has enough data: check the level, grid.lat, grid.lon and window.min_obs.")
     return [*lines, f"The product is {path}"]

@@ -5,6 +5,7 @@ import json
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -64,26 +65,27 @@ class Session:
         """Do the tasks that are not done, costliest first; with `share`, this shard's part. True if all are done."""
         ordered = sorted(tasks, key=lambda task: -task.cost)
         mine = ordered[self.shard.number :: self.shard.of] if share else ordered
-        left = [task for task in mine if stop.check() or not task.is_done()]  # type: ignore[func-returns-value]
+        left = []
+        for task in mine:
+            stop.check()
+            if not task.is_done():
+                left.append(task)
         if left:
             done, spent, total = len(mine) - len(left), 0.0, sum(task.cost for task in left)
             with self.reporter.stage(stage, unit) as advance:
                 advance(done, len(mine), 0.0)
                 work = [(task.arguments, task.cost) for task in left]
-                for (_, cost), seconds in self.backend.run(_Timed(function), work):
+                for (_, cost), seconds in self.backend.run(partial(_timed, function), work):
                     done, spent = done + 1, spent + cost
                     self.note_progress(stage, cost=round(cost, 4), seconds=round(seconds, 4))
                     advance(done, len(mine), spent / total)
         return len(mine) == len(ordered) or all(task.is_done() for task in ordered)
 
 
-class _Timed(NamedTuple):
-    function: Callable[..., Any]
-
-    def __call__(self, work: tuple[tuple[Any, ...], float]) -> float:
-        """The seconds that the task took; one that has compiling to leave out returns its own."""
-        started = time.perf_counter()
-        return self.function(*work[0]) or time.perf_counter() - started
+def _timed(function: Callable[..., Any], work: tuple[tuple[Any, ...], float]) -> float:
+    """The seconds that the task took; one that has compiling to leave out returns its own."""
+    started = time.perf_counter()
+    return function(*work[0]) or time.perf_counter() - started
 
 
 @contextlib.contextmanager

@@ -63,18 +63,18 @@ def _schemes(slab: Slab, by_float: bool) -> tuple[str, ...]:
 def _validate_tile(slab: Slab, store: Store, tile: Tile, values: np.ndarray, schemes: tuple[str, ...]) -> None:
     compile_once()
     around, rows, scores = Neighbourhood.of(slab, tile), [np.empty(0, int)], []
-    lat = around.sample.lat
-    stored, first = read_rows(slab.derived(PARAMETERS).path(OWNERS), lat.min(), lat.max())
+    band = around.sample.lat.min(), around.sample.lat.max()
+    stored, first = read_rows(slab.derived(PARAMETERS).path(OWNERS), *band)
     owners = np.where(around.sample.withheld == slab.holdout, stored["cell"][around.rows - first], -1)
-    for (i, j), *centre, parameters in usable_cells(slab, tile, values):
+    for (i, j), lat, lon, parameters in usable_cells(slab, tile, values):
         own = owners == (tile.row + i) * slab.grid.n_lon + tile.column + j
         if own.any():
             stop.check()
-            index = around.window(*centre, withheld=True)
+            index = around.window(lat, lon, withheld=True)
             index = index[(around.sample.withheld[index] == 0) | own[index]]
             index = index[np.argsort(around.sample.withheld[index], kind="stable")]  # the observed come first
             rows.append(around.rows[index[own[index]]])
-            scores.append(_score_cell(around, index, own[index], centre, parameters, schemes))
+            scores.append(_score_cell(around, index, own[index], (lat, lon), parameters, schemes))
     found = np.concatenate([np.empty((len(schemes), len(MODELS), len(SCORES), 0)), *scores], axis=-1)
     dims = ("scheme", "model", "score", "row")
     store.write(tile.name, {"row": (("row",), np.concatenate(rows).astype(np.int32)), "scores": (dims, found)})
@@ -88,7 +88,7 @@ def _score_cell(
     around: Neighbourhood,
     index: np.ndarray,
     own: np.ndarray,
-    centre: list[float],
+    centre: tuple[float, float],
     parameters: dict[str, float],
     schemes: tuple[str, ...],
 ) -> np.ndarray:

@@ -18,7 +18,6 @@ _AXES: dict[str, dict[str, Any]] = {
     | {"axis": "Z", "positive": "down"},
     "time": {"standard_name": "time", "long_name": "time", "units": TIME_UNITS, "axis": "T"}
     | {"calendar": "standard", "units_metadata": "leap_seconds: none"},
-    # As a time axis, month is what CDO needs of a fourth dimension; the values are the months' numbers.
     "month": {"long_name": "month of the year", "units": "1"},
 }
 _PLAIN = {"_FillValue": None}
@@ -71,7 +70,8 @@ def write_grid_file(
             chunks = (*[1] * (len(dims) - 2), *(min(size, 1024) for size in grid.shape))
             encoding[variable + field.suffix] = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunks}
     with atomic(path) as partial, dask.config.set(scheduler="synchronous"):
-        data.to_netcdf(partial, engine="netcdf4", encoding=encoding)
+        # CDO reads a fourth dimension only if it is time or unlimited.
+        data.to_netcdf(partial, engine="netcdf4", encoding=encoding, unlimited_dims=list(leading))
 
 
 def read_keys(path: Path) -> dict[str, str] | None:

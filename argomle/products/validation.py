@@ -19,7 +19,7 @@ SCORES = {
     "log_score": "minus the log of the predictive density",
     "pit": "predictive probability of a lower value",
 }
-_COLUMNS = {
+_COLUMNS: dict[str, tuple[str, dict[str, Any]]] = {
     "variable": ("i2", {"long_name": "place of the variable in argomle_variables"}),
     "pres": ("f8", {"long_name": "pressure", "units": "dbar"}),
     "scheme": (
@@ -31,7 +31,8 @@ _COLUMNS = {
     "lon": ("f8", {"standard_name": "longitude", "units": "degrees_east"}),
     "float_id": ("f8", {"long_name": "float identifier, or a number that stands for it; -1 if there is none"}),
     "anomaly": ("f8", {"long_name": "anomaly, in the variable's units"}),
-} | {
+}
+_COLUMNS |= {
     f"{model}_{score}": ("f8", {"long_name": f"{model}: {text}"}) for model in MODELS for score, text in SCORES.items()
 }
 

@@ -197,3 +197,8 @@ def test_a_mangled_table_gives_sound_observations_or_a_clear_error(shared_read, 
         assert np.isfinite(found.temp).any("pres").all()
         assert ((abs(found.lat) <= 90) & (abs(found.lon) <= 180) & found.time.notnull()).all()
         assert found.report.read == found.report.kept + sum(found.report.dropped.values())
+
+
+def test_hemispheres_in_columns_of_their_own_set_the_signs(read):
+    found = read("time,lat,N/S,lon,E/W,temp\n2016-01-05,10.5,S,20,W,1\n2016-01-06,11,N,21,E,2\n", levels=None)
+    assert (found.lat.values.tolist(), found.lon.values.tolist()) == ([-10.5, 11], [-20, 21])

@@ -25,6 +25,8 @@ SYNONYMS = {
         "second": "second sec",
         "lat": "lat latitude lats latitudes decimallatitude latitud",
         "lon": "lon longitude long lng lons longitudes decimallongitude longitud",
+        "north_south": "ns latns lathemisphere latitudehemisphere lathem latdir latitudedirection latref hemisphere",
+        "east_west": "ew lonew lonhemisphere longitudehemisphere lonhem londir longitudedirection lonref",
         "pres": "pres pressure press seawaterpressure seapressure prs ctdprs pressurelevel preslevel dbar p",
         "depth": "depth depths z",
         "level": "level lev",

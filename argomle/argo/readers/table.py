@@ -22,6 +22,7 @@ ROWS_AT_A_TIME = 250_000
 Chunk = Mapping[str, Any]  # column name -> a NumPy or Arrow array
 
 _HEAD_ROLES = ("float_id", "cycle", "direction", "data_mode", "position_qc", "time_qc", "sampling_scheme")
+_HEMISPHERES = {"north_south": ("lat", "S"), "east_west": ("lon", "W")}
 _ENDINGS = ("", "_qc", "_adjusted", "_adjusted_qc", "_data_mode")
 _DECIBARS = {"pa": 1e-4, "pascal": 1e-4, "hpa": 0.01, "mbar": 0.01, "kpa": 0.1, "bar": 10.0, "mpa": 100.0}
 _METRES = ("m", "meter", "meters", "metre", "metres")
@@ -73,7 +74,7 @@ class _Layout:
         self.time = TimeColumns(names, table.units_of, table.calendars, table.chunks, reading)
         if not self.time.columns:
             raise missing_column("time", names)
-        self.head = {role: column for role in _HEAD_ROLES if (column := names.role(role))}
+        self.head = {role: column for role in (*_HEAD_ROLES, *_HEMISPHERES) if (column := names.role(role))}
         self.quantities: dict[str, dict[str, str]] = {}
         for name in reading.request.wanted:
             if found := self._family(name):
@@ -177,7 +178,12 @@ class _Layout:
     def _head(self, chunk: Chunk) -> np.ndarray:
         head = new_head(len(chunk[self.lat]), TABLE)
         head["lat"] = self.numbers(chunk, self.lat) * self._sign(self.lat, "s", "south")
-        head["lon"] = wrap_longitude(self.numbers(chunk, self.lon) * self._sign(self.lon, "w", "west"))
+        head["lon"] = self.numbers(chunk, self.lon) * self._sign(self.lon, "w", "west")
+        for role, (name, negative) in _HEMISPHERES.items():
+            if role in self.head:
+                flipped = among(cells.letters(chunk[self.head[role]]), negative)
+                head[name] = np.where(flipped, -np.abs(head[name]), head[name])
+        head["lon"] = wrap_longitude(head["lon"])
         head["time"] = self.time.read(chunk, self.decimal, functools.partial(self._report, chunk, "a date"))
         fields = {"direction": "direction", "mode": "data_mode", "position_flag": "position_qc", "time_flag": "time_qc"}
         for name, role in fields.items():

@@ -1,0 +1,57 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+import argomle
+from argomle.cli import app
+from argomle.config.load import known_keys
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_initial_file_loads_and_shows_every_default(tmp_path):
+    path = tmp_path / "argomle.yaml"
+    CliRunner().invoke(app, ["init", str(path)], catch_exceptions=False)
+    initial, text = argomle.load_config(path), path.read_text()
+    path.write_text(re.sub(r"(?m)^( +)# ", r"\1", text))
+    assert argomle.load_config(path) == initial
+    assert all(f"{key.rpartition('.')[2]}:" in text for key in known_keys())
+    with pytest.raises(argomle.InputError, match="exists"):
+        CliRunner().invoke(app, ["init", str(path)], catch_exceptions=False)
+
+
+@pytest.mark.parametrize("name", ["global", "kuusela-stein", "regional"])
+def test_the_ready_configurations_load(name):
+    assert argomle.load_config(ROOT / "configs" / f"{name}.yaml").input.levels == [10, 300, 1500]
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, argomle.cli; print({'numpy', 'pydantic', 'numba', 'xarray'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_second_process_does_not_compile_again():
+    code = (
+        "from argomle.pipeline.cells import compile_once; compile_once(); from argomle.gp import bfgs, engine;"
+        "print(len(engine.evaluate.stats.cache_misses), len(bfgs.advance.stats.cache_misses))"
+    )
+    assert [subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(2)][1] == "0 0\n"
+
+
+def test_a_bad_key_is_exit_2_with_the_nearest_real_one(project):
+    status, text = project.spawn("run", "window.radius=400")
+    assert (status, "window.radius_km" in text, project.out.exists()) == (2, True, False)
+
+
+def test_the_demo_recovers_its_simulated_ocean(tmp_path):
+    small = ["--set", "grid.lat=[20, 23]", "--set", "grid.lon=[-44, -40]", "--set", "run.workers=1"]
+    text = CliRunner().invoke(app, ["demo", str(tmp_path), *small], catch_exceptions=False).output
+    errors = dict(re.findall(r"(?m)^(\w+) \(\w+\) .* (\d+)%$", text))
+    assert list(errors) == ["phi", "theta_lat", "theta_lon", "theta_t", "sigma"]
+    assert all(int(error) < 30 for error in errors.values())
+    assert "simulated" in text
+    assert "simulated" in (tmp_path / "out" / "report.html").read_text()

@@ -26,7 +26,7 @@ python=python
 arguments=(configs/global.yaml --set run.workers=16)
 
 units_done() {
-    "$python" -m argomle status "${arguments[@]}" --json 2>/dev/null |
+    "$python" -m argomle status "${arguments[@]}" --json --quick 2>/dev/null |
         "$python" -c 'import json, sys; print(int(json.load(sys.stdin)["units_done"]))' 2>/dev/null || echo 0
 }
 

@@ -24,7 +24,7 @@ python=python
 arguments=(configs/global.yaml)
 
 units_done() {
-    "$python" -m argomle status "${arguments[@]}" --json 2>/dev/null |
+    "$python" -m argomle status "${arguments[@]}" --json --quick 2>/dev/null |
         "$python" -c 'import json, sys; print(int(json.load(sys.stdin)["units_done"]))' 2>/dev/null || echo 0
 }
 

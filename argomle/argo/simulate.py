@@ -16,7 +16,7 @@ PRESSURES = np.array([5, 10, 20, 50, 100, 150, 200, 300, 400, 500, 750, 1000, 12
 REFERENCE_LEVEL = 10.0  # where `Ocean.parameters` holds; anomalies and noise fade below it
 CYCLE_DAYS, LIFE_CYCLES = 10.0, 150
 _WAVES = 3000
-_THETA_T = 30.0
+_THETA_T = 40.0
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Ocean:
             "theta_lat": _stretch(lat, 1.1, 45)[1] * KM_PER_DEGREE,
             "theta_lon": _stretch(lon, 1.8, 45)[1] * KM_PER_DEGREE * np.cos(np.radians(lat)),
             "theta_t": np.full(np.shape(lat), _THETA_T),
-            "sigma": 0.25 * np.exp(0.3 * np.cos(np.radians(9 * lat))),
+            "sigma": 0.36 * np.exp(0.4 * np.cos(np.radians(9 * lat))),
         }
 
     def anomaly(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -121,7 +121,7 @@ def drift(scenario: Scenario) -> Iterator[Float]:
         velocity = np.array(
             [np.convolve(row, 0.6 ** np.arange(8), "valid") for row in random.normal(size=(2, count + 7))]
         )
-        north, east = 0.4 * np.cumsum(velocity, axis=1)
+        north, east = 0.2 * np.cumsum(velocity, axis=1)
         launch = math.degrees(math.asin(random.uniform(*np.sin(np.radians(scenario.lat)))))
         lat = _reflect(launch + north, *scenario.lat)
         lon = _reflect(random.uniform(*scenario.lon) + east, *scenario.lon)

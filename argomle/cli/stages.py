@@ -63,12 +63,17 @@ def plan(config: ConfigPath, overrides: Overrides = None, as_json: AsJson = Fals
     in_session(lambda session: show_plan(session, as_json), settings)
 
 
-def status(config: ConfigPath, overrides: Overrides = None, as_json: AsJson = False) -> None:
+def status(
+    config: ConfigPath,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+    quick: Annotated[bool, Option("--quick", help="Read no tiles, and so count none.")] = False,
+) -> None:
     """Show what is done, what is left, what failed, and the time to go."""
     settings = configuration(config, overrides)
     from argomle.pipeline.status import describe_status
 
-    reporter().say(*describe_status(settings, as_json))
+    reporter().say(*describe_status(settings, as_json, quick))
 
 
 def map_(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None) -> None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from argomle.cluster import stop
 from argomle.cluster.dispatch import PATIENCE, TICK, Dispatcher
 from argomle.cluster.launcher import OPEN_MPI, Launcher
+from argomle.cluster.schedule import LARGE_JOB
 from argomle.cluster.work import Outcome, Work, perform
 from argomle.errors import ArgomleError, InputError, Stopped
 
@@ -20,7 +21,6 @@ SHORTEST_PAUSE = 0.0002
 DRIVER_PAUSE = 0.01
 IDLE_PAUSE = 0.02
 SWITCH_INTERVAL = 0.0005  # rank 0 waits this long for the GIL after each MPI call; Python's default is ten times it
-LARGE_JOB = 128  # with more ranks than this, rank 0 does not compute: they would all queue for its GIL
 STACK_BYTES = 64 * 2**20  # under `ulimit -s unlimited`, usual on clusters, a thread would get 2 MB
 
 

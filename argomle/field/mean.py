@@ -11,7 +11,8 @@ from argomle.field import calendar, curve
 from argomle.field.sphere import EARTH_RADIUS_KM, frame
 from argomle.field.windows import Places, Window
 
-FEWEST = 200  # a sparse window is widened until it holds this many …
+# One float's profiles share an eddy, so a mean of a few hundred of them would take up much of the anomaly.
+FEWEST = 3000  # a window is widened until it holds this many …
 WIDEST = 2.0  # … or is this many times as wide
 _PHASE_BINS = 73
 _OBSERVATIONS_PER_TERM = 5
@@ -88,7 +89,7 @@ class LocalMean:
         gap, years = gaps[widest] / _PHASE_BINS, (result[curve.LAST] - result[curve.FIRST]) / calendar.YEAR
         if gap < 0.2:  # each harmonic needs data in every half of its period, and the higher ones several years
             result[curve.FORM], result[curve.MONTHS] = curve.HARMONICS, 2**12 - 1
-            return 2 * min(self.rule.harmonics, int(0.4 / gap), 2 * max(1, round(years)), room // 2)
+            return 2 * min(self.rule.harmonics, int(0.4 / gap), 2 + round(years) // 3, room // 2)
         result[curve.FORM], result[curve.MONTHS] = curve.SEASON, np.bitwise_or.reduce(self.month_bits[index])
         result[curve.START] = covered[(widest + 1) % len(covered)] / _PHASE_BINS
         result[curve.LENGTH] = length = 1 - gap + 1 / _PHASE_BINS

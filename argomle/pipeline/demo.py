@@ -17,12 +17,12 @@ from argomle.pipeline import commands
 from argomle.pipeline.maps import make_maps
 from argomle.pipeline.merge import CLIMATOLOGY
 from argomle.pipeline.progress import Reporter
+from argomle.pipeline.report import SIMULATED_FLOATS, TRUTH, make_report
 from argomle.pipeline.session import LOCK, Session, counting
 from argomle.pipeline.validate import validate
 from argomle.products.gridfile import Field, write_grid_file
 from argomle.products.provenance import provenance
 
-TRUTH = "truth.nc"
 _UNITS = {"phi": "K2", "theta_lat": "km", "theta_lon": "km", "theta_t": "day", "sigma": "K"}
 _CONFIG = """\
 # Simulated floats. truth.nc holds the parameters of their ocean at {level:g} dbar.
@@ -37,7 +37,7 @@ output: out
 
 def write_simulation(folder: Path, scenario: Scenario, reporter: Reporter) -> Path:
     """Write the floats, their truth and a configuration, unless they are there. Returns the configuration's path."""
-    config, files, described = folder / "simulated.yaml", folder / "dac" / "simulated", dataclasses.asdict(scenario)
+    config, files, described = folder / "simulated.yaml", folder / SIMULATED_FLOATS, dataclasses.asdict(scenario)
     attributes, total = provenance("True parameters of a simulated ocean", described), count_floats(scenario)
     with lock.hold(folder / LOCK, wait=True):
         whole = config.exists() and sum(1 for _ in files.glob("*/*.nc")) == total
@@ -67,13 +67,11 @@ def _scenario_in(path: Path) -> object:
 
 
 def run_demo(session: Session) -> None:
-    from argomle.pipeline.report import make_report
-
     commands.run(session)
     make_maps(session)
     validate(session)
     session.reporter.say(*_comparison(session.config.folder / TRUTH, session.output / CLIMATOLOGY))
-    make_report(session, truth=session.config.folder / TRUTH)
+    make_report(session)
 
 
 def _comparison(truth_path: Path, product_path: Path) -> list[str]:

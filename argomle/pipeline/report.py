@@ -26,6 +26,7 @@ from argomle.products.report.parts import Picture, number
 from argomle.products.report.reading import Layer, Product
 from argomle.products.report.sources import fit_keys, open_sources
 
+SIMULATED_FLOATS, TRUTH = "dac/simulated", "truth.nc"
 _NO_ANOMALIES = (
     "Fitted against empirical correlation is left out. It needs observations.nc, the anomalies under work/, "
     "and the settings that climatology.nc was made with."
@@ -35,7 +36,9 @@ _BINS, _FEWEST_PAIRS = 12, 10
 
 
 def make_report(session: Session, truth: Path | None = None) -> None:
-    """`truth` is a file of the parameters that the data were simulated with."""
+    """`truth` is a file of the parameters that the data were simulated with; that of `argomle simulate` is found."""
+    if session.config.input.paths == [SIMULATED_FLOATS] and (session.config.folder / TRUTH).exists():
+        truth = session.config.folder / TRUTH
     with contextlib.ExitStack() as stack:
         sources = stack.enter_context(open_sources(session.output))
         known = stack.enter_context(contextlib.closing(Product(truth))) if truth else None

@@ -49,16 +49,16 @@ def _count(slab: Slab, state: dict[str, Any]) -> float:
     return left
 
 
-def status(config: Config) -> dict[str, Any]:
+def status(config: Config, quick: bool = False) -> dict[str, Any]:
     """`units_done` only ever rises, and does so with any finished work of any stage."""
     output = config.resolve(config.output)
     journal = _journal(output)
     counts = ("slabs_not_begun", "tiles_done", "tiles_left", "cells_done", "cells_left", "cells_failed")
-    state: dict[str, Any] = dict.fromkeys((*counts, "cells_not_converged"), 0)
+    state: dict[str, Any] = dict.fromkeys((*counts, "cells_not_converged"), None if quick else 0)
     state |= {"running": lock.is_held(output / LOCK), "units_done": len(journal), "seconds_left": None}
     state |= {"products": [name for name in PRODUCTS if (output / name).exists()], "profiles": None}
     state["last_stage"] = journal[-1]["stage"] if journal else None
-    if Inventory.read(config, output / OBSERVATIONS):
+    if not quick and Inventory.read(config, output / OBSERVATIONS):
         inventory = stored(config)
         state["profiles"], left = inventory.counts["kept"], sum(_count(slab, state) for slab in inventory.slabs)
         fits = [entry for entry in journal if entry["stage"] == "fit"][-_RECENT:]
@@ -69,12 +69,14 @@ def status(config: Config) -> dict[str, Any]:
     return state
 
 
-def describe_status(config: Config, as_json: bool) -> list[str]:
-    state = status(config)
+def describe_status(config: Config, as_json: bool, quick: bool) -> list[str]:
+    state = status(config, quick)
     if as_json:
         return [json.dumps(state)]
     activity = f"running (last finished: {state['last_stage']})" if state["running"] else "not running"
     lines = [f"{config.resolve(config.output)}: {activity}"]
+    if quick:
+        return [*lines, f"{state['units_done']:,} units of work done"]
     if state["profiles"] is None:
         return [*lines, "Nothing has been ingested yet."]
     lines.append(f"ingest:   {state['profiles']:,} profiles")

@@ -41,6 +41,7 @@ class Layout:
 
     coordinates: dict[str, Stored]
     variables: dict[str, dict[str, Any]]
+    keys: dict[str, str]  # the attribute that names the fit behind the maps
 
     @property
     def years(self) -> np.ndarray:
@@ -86,7 +87,8 @@ def read_layout(path: Path) -> Layout:
             name: Stored(file[name].dimensions, np.asarray(file[name][:]), _attributes(file[name]))
             for name in axes + bounds
         }
-        return Layout(coordinates, {name: _attributes(file[name]) for name in names})
+        keys = {"argomle_keys": file.argomle_keys} if "argomle_keys" in file.ncattrs() else {}
+        return Layout(coordinates, {name: _attributes(file[name]) for name in names}, keys)
 
 
 def read_band(path: Path, variable: str, level: int, rows: slice) -> np.ndarray:
@@ -136,7 +138,7 @@ def write_trends(
 ) -> None:
     """`results[variable][field]` is on (pres, lat, lon), (time, pres) or (pres), even where the maps have no pres."""
     with atomic(path) as partial, netCDF4.Dataset(partial, "w") as file:
-        file.setncatts(provenance("Trends of the mapped fields", configuration))
+        file.setncatts(provenance("Trends of the mapped fields", configuration) | layout.keys)
         file.argomle_variables = json.dumps(list(results))
         for name, (dimensions, values, attributes) in layout.coordinates.items():
             for dimension, length in zip(dimensions, values.shape, strict=True):

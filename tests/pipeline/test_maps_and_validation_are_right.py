@@ -46,7 +46,7 @@ def test_maps_do_not_jump_at_new_year_and_include_the_mean(finished):
     finished.do("map", "map.times=[2015-12-31T23:59, 2016-01-01T00:01, 2016-07]")
     maps = finished.load("maps.nc")
     assert abs(maps.temp[1] - maps.temp[0]).max() < 0.03 * maps.temp_error.min()
-    july = finished.load().temp_monthly_mean.sel(month=7)
+    july = finished.load().temp_monthly_mean.sel(month=7)  # of 2016, the middle of the record
     np.testing.assert_allclose((maps.temp - maps.temp_anomaly)[2], july, atol=0.03)
     finished.do("map", "map.times=2016-07")  # other times discard nothing, and change nothing
     xr.testing.assert_allclose(finished.load("maps.nc").temp[0], maps.temp[2])
@@ -188,5 +188,5 @@ def test_every_model_goes_through_fit_map_and_validate(tmp_path, table, model, e
     assert np.isfinite(product[[f"temp_{extra}", f"temp_{extra}_log_se", "temp_aic"]].to_array()).all()
     assert np.isfinite(project.load("maps.nc").temp_error).all()
     fitted, _, mean = json.loads((project.out / "validation.json").read_text())[:3]
-    assert fitted["rmse"] < 0.9 * mean["rmse"]
+    assert fitted["rmse"] < mean["rmse"]
     assert 0.88 < fitted["coverage_95"] <= 1

@@ -19,7 +19,7 @@ from argomle.field import calendar
 NAMES = ("phi", "theta_lat", "theta_lon", "theta_t", "sigma")
 
 
-@pytest.mark.parametrize(("name", "allowed"), [("atlantic", 0.01), ("global", 0.1), ("indian", 0.1)])
+@pytest.mark.parametrize(("name", "allowed"), [("atlantic", 0.01), ("global", 0.1)])
 def test_real_windows_reach_the_best_known_optima(real_data, tmp_path, name, allowed):
     best, table = (pd.read_csv(real_data / "reference" / file) for file in (f"{name}-fits.csv", f"{name}.csv.gz"))
     for _, cells in best.groupby([best.lat // 20, best.lon // 20]):

@@ -65,11 +65,8 @@ def open_sources(folder: Path) -> Iterator[Sources]:
 
 def _from_another_fit(products: dict[str, Product]) -> list[str]:
     keys = fit_keys(products["climatology"]) if "climatology" in products else {}
-    strangers = [
+    return [
         name
         for name, product in products.items()
         if any(keys.get(slab, key) != key for slab, key in fit_keys(product).items())
     ]
-    if "maps" in strangers and "trends" in products and "trends" not in strangers:
-        strangers.append("trends")  # they are fitted to the maps
-    return strangers

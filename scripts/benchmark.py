@@ -58,12 +58,15 @@ def simulated_table(lat, lon):
     return pd.DataFrame(dict(zip(("time", "lat", "lon", "anomaly"), (calendar.to_times(days), *columns), strict=True)))
 
 
-class StageTimes(Reporter, dict):
+class StageTimes(Reporter):
+    def __init__(self):
+        self.seconds = {}
+
     @contextlib.contextmanager
     def stage(self, name, unit):
         started = time.perf_counter()
         yield lambda *_: None
-        self[name] = time.perf_counter() - started
+        self.seconds[name] = time.perf_counter() - started
 
 
 def fit_stage(table, lat, lon):
@@ -77,7 +80,7 @@ def fit_stage(table, lat, lon):
         with open_session(config, times) as session:
             commands.run(session, table)
         product = xr.load_dataset(Path(folder) / "climatology.nc", decode_timedelta=False)
-    return times["fit"], product.drop_dims("bnds").to_dataframe().dropna(subset="anomaly_nll").reset_index()
+    return times.seconds["fit"], product.drop_dims("bnds").to_dataframe().dropna(subset="anomaly_nll").reset_index()
 
 
 def windows(table, cells):
@@ -173,9 +176,7 @@ def main():
     compile_once()
     seconds, cells = min((fit_stage(table, given.lat, given.lon) for _ in range(2)), key=lambda run: run[0])
     found = list(windows(table, cells))
-    print(
-        f"{len(cells)} {'real' if given.table else 'simulated'} windows of {cells.anomaly_n_obs.mean():,.0f} observations"
-    )
+    print(f"{given.table or 'simulated'}: {len(cells)} windows of {cells.anomaly_n_obs.mean():,.0f} observations")
     if given.best:
         both = cells.merge(pd.read_csv(given.best), on=["lat", "lon"])
         print(f"At {len(both)} cells, nll is at most {(both.anomaly_nll - both.nll).max():.4f} above the best known")

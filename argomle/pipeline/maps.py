@@ -26,7 +26,7 @@ from argomle.products.gridfile import read_keys, write_grid_file
 from argomle.products.observations import stored_name
 
 MAPS = "maps.nc"
-_MARGIN_RANGES, _MARGIN_DAYS = 3, (30, 120)  # how far beyond its year a block looks
+_MARGIN_RANGES, _MARGIN_DAYS = 5, (30, 180)  # how far beyond its year a block looks
 _NEAREST = 500  # observations for each time, in a dense block
 _MOST_VALUES = 500_000_000  # times × cells
 

@@ -55,3 +55,11 @@ def test_the_demo_recovers_its_simulated_ocean(tmp_path):
     assert all(int(error) < 30 for error in errors.values())
     assert "simulated" in text
     assert "simulated" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_the_python_manual_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text())), names)
+    assert (names["climatology"].temp_status <= 1).all()
+    assert names["fit"].parameters["sigma"] == pytest.approx(0.2, rel=0.3)

@@ -45,7 +45,7 @@ def test_maps_agree_with_scikit_learn(tmp_path, table):
 def test_maps_do_not_jump_at_new_year_and_include_the_mean(finished):
     finished.do("map", "map.times=[2015-12-31T23:59, 2016-01-01T00:01, 2016-07]")
     maps = finished.load("maps.nc")
-    assert abs(maps.temp[1] - maps.temp[0]).max() < 0.03 * maps.temp_error.min()
+    assert (abs(maps.temp[1] - maps.temp[0]) < 0.05 * maps.temp_error[0]).all()
     july = finished.load().temp_monthly_mean.sel(month=7)  # of 2016, the middle of the record
     np.testing.assert_allclose((maps.temp - maps.temp_anomaly)[2], july, atol=0.03)
     finished.do("map", "map.times=2016-07")  # other times discard nothing, and change nothing

@@ -75,7 +75,7 @@ def test_the_simulated_ocean_is_recovered(finished):
     assert product.lon.values.tolist() == [178.5, 179.5, 180.5, 181.5]
     assert (product.temp_status == 0).all()
     for name, true in Ocean().parameters(lat, lon).items():
-        np.testing.assert_allclose(np.log(product[f"temp_{name}"] / true), 0, atol=0.7)
+        assert (abs(np.log(product[f"temp_{name}"] / true)) < 4 * product[f"temp_{name}_log_se"]).all()
     days = calendar.mid_month(12 * 2016 + np.arange(12))[:, None, None]
     assert abs(product.temp_monthly_mean - Ocean().mean(lat, days)).mean() < 0.3
 

@@ -1,0 +1,61 @@
+#!/usr/bin/env python
+"""Fit and validate several models on one configuration, and print their cost and scores as Markdown tables.
+
+    compare_models.py CONFIG [--set validate.holdout=0.2] [--models exponential/gaussian two-scale/arma11]
+
+Each model gets a folder inside the configuration's output, so a second call does only what is new.
+"""
+
+import argparse
+import json
+
+import pandas as pd
+
+from argomle import load_config
+from argomle.pipeline import commands
+from argomle.pipeline.session import JOURNAL, open_session
+from argomle.pipeline.validate import ROWS, validate
+
+MODELS = [f"exponential/{noise}" for noise in ("gaussian", "ar1", "arma11", "student-t", "cauchy")]
+MODELS += [f"{kernel}/gaussian" for kernel in ("matern32", "matern52", "two-scale")]
+
+
+def scores(config, model):
+    kernel, noise = model.split("/")
+    config = load_config(
+        config, [f"model.kernel={kernel}", f"model.noise={noise}", f"output={config.output}/{kernel}-{noise}"]
+    )
+    with open_session(config) as session:
+        commands.run(session)
+        validate(session)
+    tasks = [json.loads(line) for line in (session.output / JOURNAL).read_text().splitlines()]
+    first_merge = [task["stage"] for task in tasks].index("merge")  # the holdout's fit comes after it
+    seconds = sum(task["seconds"] for task in tasks[:first_merge] if task["stage"] == "fit")
+    return pd.read_json(session.output / ROWS).query("model == 'fitted'").assign(model=model, seconds=seconds)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("config")
+    parser.add_argument("--set", action="append", default=[])
+    parser.add_argument("--models", nargs="+", default=MODELS, help="kernel/noise; the first is the baseline")
+    given = parser.parse_args()
+    config = load_config(given.config, given.set)
+    rows = pd.concat([scores(config, model) for model in given.models])
+    for scheme, found in rows.groupby("scheme", sort=False):
+        base = found[found.model == given.models[0]]
+        slabs = [f"{row.variable} {row.pres:g}".removesuffix(" nan") for row in base.itertuples()]
+        print(f"\n{scheme}, for {' / '.join(slabs)}\n")
+        print(f"| model | cost | RMSE | log score | 68% | 95% | 99% |\n{'|---' * 7}|")
+        for model, own in found.groupby("model", sort=False):
+            cells = [
+                (own.rmse, ".4g"),
+                (own.log_score, ".3f"),
+                *((100 * own[f"coverage_{p}"], ".1f") for p in (68, 95, 99)),
+            ]
+            text = " | ".join(" / ".join(format(value, style) for value in values) for values, style in cells)
+            print(f"| {model} | {own.seconds.iloc[0] / base.seconds.iloc[0]:.1f}× | {text} |")
+
+
+if __name__ == "__main__":
+    main()

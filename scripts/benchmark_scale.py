@@ -1,7 +1,7 @@
 #!/usr/bin/env python
 """Measure whole runs: their time, their memory, and how well their tiles would fill a cluster.
 
-    benchmark_scale.py record FOLDER     250,000 and 2.5 million simulated profiles, as GDAC files (3 GB)
+    benchmark_scale.py record FOLDER     250,000 and 2.5 million simulated profiles, as GDAC files (2 GB)
     benchmark_scale.py ranks CONFIG      a run on one MPI rank and on two, and what `plan` expects of it
     benchmark_scale.py merge CONFIG      its one level, copied to 58 and merged
     benchmark_scale.py kills CONFIG      runs killed at random moments, against an undisturbed one
@@ -10,6 +10,7 @@ Simulated files that are in FOLDER already are used again. Outputs go to a tempo
 """
 
 import argparse
+import dataclasses
 import json
 import os
 import random
@@ -86,8 +87,8 @@ def record(folder, output):
 
 def ranks(config, output):
     planned, fits = json.loads(measure("plan", config, f"output={output / 'plan'}", "--json")[2]), []
-    for count in (1, 2):
-        folder = output / str(count)
+    for turn, count in enumerate((2, 1, 2)):  # two ranks before and after one, in case the machine's pace drifts
+        folder = output / str(turn)
         seconds, gb, text = measure("run", config, f"output={folder}", ranks=count)
         tiles = [path.stat().st_mtime for path in folder.glob("tiles/*/*.nc")]
         fits.append(max(tiles) - max(path.stat().st_mtime for path in folder.glob("work/slabs/*/mean/survey.nc")))
@@ -95,20 +96,19 @@ def ranks(config, output):
         print(f"{count} ranks: {seconds:.1f} s in all, {fits[-1]:.1f} s in the fit, {gb:.2f} GB a rank", flush=True)
         print(f"  core-seconds: {spent:.0f} measured, {3600 * planned['core_hours']:.0f} planned")
     print(*(line for line in text.splitlines() if ": cells" in line), sep="\n")
-    print(f"two ranks fit {fits[0] / fits[1]:.2f} times as fast as one")
+    print(f"two ranks fit {2 * fits[1] / (fits[0] + fits[2]):.2f} times as fast as one")
 
 
 def merge(config, output):
     """Equal observations give equal checkpoints, so one level's serve for all."""
-    measure("run", config, f"output={output}", "optimizer.starts=1")
-    slab, table = (
-        stored(load_config(config, [f"output={output}", "optimizer.starts=1"])).slabs[0],
-        output.with_name("58.parquet"),
-    )
+    measure("ingest", config, f"output={output}")
+    (slab,), table = stored(load_config(config, [f"output={output}"])).slabs, output.with_name("58.parquet")
     with xr.open_dataset(output / "observations.nc") as file:
         rows = file[[slab.variable]].isel(pres=0, drop=True).expand_dims(pres=np.array(RG58))
         rows.to_dataframe().reset_index().drop(columns="profile").to_parquet(table)
-    settings = f"output={output}", "optimizer.starts=1", f"input.paths={table}", "input.levels=rg58"
+    settings = f"output={output}", "optimizer.starts=1", f"input.paths={table}"
+    measure("run", config, *settings, "input.levels=10")
+    slab, settings = dataclasses.replace(slab, level=10.0), (*settings, "input.levels=rg58")
     for name in {slab_name(slab.variable, float(level)) for level in RG58} - {slab.name}:
         for folder in (slab.fit.folder, slab.work):
             shutil.copytree(folder, folder.with_name(name), copy_function=os.link)

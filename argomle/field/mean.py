@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from argomle.field import calendar, curve
-from argomle.field.sphere import EARTH_RADIUS_KM, frame
+from argomle.field.sphere import EARTH_RADIUS_KM, chord, frame
 from argomle.field.windows import Places, Window
 
 # One float's profiles share an eddy, so a mean of a few hundred of them would take up much of the anomaly.
@@ -73,13 +73,15 @@ class LocalMean:
         self.monthly_harmonics = curve.harmonics(curve.MID_MONTHS)
 
     def _neighbourhood(self, lat: float, lon: float) -> tuple[np.ndarray, float]:
-        radius = self.rule.radius_km
-        index = self.places.select(Window(radius), lat, lon)
-        if len(index) < FEWEST:
-            furthest = self.places.tree.query(frame(lat, lon)[2], [FEWEST])[0][0]
-            radius = min(WIDEST * radius, 2 * EARTH_RADIUS_KM * math.asin(min(furthest / 2, 1)) + 1e-6)
-            index = self.places.select(Window(radius), lat, lon)
-        return index, radius
+        radius, up = self.rule.radius_km, frame(lat, lon)[2]
+        if self.places.tree.query_ball_point(up, chord(radius), return_length=True) >= FEWEST:
+            return self.places.select(Window(radius), lat, lon), radius
+        index = self.places.select(Window(WIDEST * radius), lat, lon)
+        if len(index) <= FEWEST:
+            return index, WIDEST * radius
+        cosines = self.places.vectors[index] @ up
+        least = np.partition(cosines, -FEWEST)[-FEWEST]
+        return index[cosines >= least], max(radius, EARTH_RADIUS_KM * math.acos(max(least, -1)))
 
     def _cycle(self, index: np.ndarray, result: np.ndarray, room: int) -> int:
         """Choose the form of the annual cycle from the seasons that the data cover. Returns its number of terms."""

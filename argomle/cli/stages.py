@@ -17,7 +17,7 @@ def run(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = 
 
 
 def fetch(config: ConfigPath, overrides: Overrides = None) -> None:
-    """Download the profiles that the region and years need from a GDAC."""
+    """Download profiles from a GDAC. Only what the region and years need is fetched."""
     settings, log = configuration(config, overrides), reporter()
     from argomle.pipeline.fetch import fetch as download
     from argomle.pipeline.session import counting
@@ -69,7 +69,7 @@ def status(
     as_json: AsJson = False,
     quick: Annotated[bool, Option("--quick", help="Read no tiles, and so count none.")] = False,
 ) -> None:
-    """Show what is done, what is left, what failed, and the time to go."""
+    """Show what is done, left and failed, and the time to go."""
     settings = configuration(config, overrides)
     from argomle.pipeline.status import describe_status
 
@@ -77,7 +77,7 @@ def status(
 
 
 def map_(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None) -> None:
-    """Map the field with each cell's own parameters, into maps.nc."""
+    """Krige with each cell's own parameters, into maps.nc."""
     settings = configuration(config, overrides)
     from argomle.pipeline.maps import make_maps
 
@@ -87,7 +87,7 @@ def map_(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite =
 def validate(
     config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None
 ) -> None:
-    """Cross-validate the fitted model against a fixed covariance and the mean alone."""
+    """Cross-validate the fitted model. It is compared with a fixed covariance and the mean alone."""
     settings = configuration(config, overrides)
     from argomle.pipeline.validate import validate as cross_validate
 

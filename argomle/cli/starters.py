@@ -35,7 +35,7 @@ def simulate(
     lon: Annotated[tuple[float, float], Option(help="West and east edges.")] = (-56.0, -28.0),
     seed: Annotated[int, Option(min=0)] = 0,
 ) -> None:
-    """Simulate drifting floats in an ocean with known parameters, as GDAC files."""
+    """Simulate floats, as GDAC files. Their ocean has known parameters."""
     from argomle.argo.simulate import Scenario
     from argomle.pipeline.demo import write_simulation
 
@@ -47,7 +47,7 @@ def demo(
     folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to work.")] = Path("argomle-demo"),
     overrides: Overrides = None,
 ) -> None:
-    """Send simulated floats with a known truth through the whole pipeline."""
+    """Run the whole pipeline on simulated floats. Their truth is known."""
     from argomle.argo.simulate import Scenario
     from argomle.pipeline.demo import run_demo, write_simulation
 

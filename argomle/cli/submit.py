@@ -28,7 +28,7 @@ def submit(
     ] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the script, and submit nothing.")] = False,
 ) -> None:
-    """Submit a PBS or Slurm job that resubmits itself until the work is done.
+    """Submit a PBS or Slurm job. It resubmits itself until the work is done.
 
     Each option but --set and --dry-run stands for a key of the configuration's `job` section.
     """

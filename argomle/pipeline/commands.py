@@ -7,9 +7,10 @@ from argomle.pipeline import inventory as inventories
 from argomle.pipeline.fit import ensure_fits, missing_tiles
 from argomle.pipeline.inventory import Inventory
 from argomle.pipeline.mean import ensure_means
+from argomle.pipeline.merge import CLIMATOLOGY, summary
 from argomle.pipeline.merge import merge as merge_tiles
-from argomle.pipeline.merge import summary
 from argomle.pipeline.session import Session
+from argomle.products.gridfile import read_keys
 
 OTHER_SHARDS = "This shard is done. The last one to finish writes the product."
 
@@ -37,7 +38,8 @@ def run(session: Session, data: Any = None) -> None:
         session.reporter.say(OTHER_SHARDS)
         return
     with session.alone():
-        merge_tiles(session, inventory)
+        if read_keys(session.output / CLIMATOLOGY) != inventory.fit_keys:
+            merge_tiles(session, inventory)
         session.reporter.say(*summary(inventory))
 
 

@@ -74,6 +74,10 @@ class Inventory:
         return slabs
 
     @property
+    def fit_keys(self) -> dict[str, str]:
+        return {slab.name: slab.fit.key for slab in self.slabs}
+
+    @property
     def span(self) -> tuple[float, float]:
         """The first and last day with an observation."""
         spans = [self.record["slabs"][slab.name][1:] for slab in self.slabs]

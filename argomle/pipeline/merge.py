@@ -20,7 +20,7 @@ from argomle.pipeline.session import Session, counting
 from argomle.pipeline.slab import Slab
 from argomle.pipeline.survey import SURVEY
 from argomle.products.fields import fit_fields, mean_fields
-from argomle.products.gridfile import read_keys, write_grid_file
+from argomle.products.gridfile import write_grid_file
 from argomle.products.observations import stored_name
 from argomle.products.provenance import provenance
 
@@ -36,9 +36,7 @@ def product_attributes(title: str, inventory: Inventory, keys: Mapping[str, str]
 
 def merge(session: Session, inventory: Inventory, partial: bool = False) -> None:
     config, slabs, path = session.config, inventory.slabs, session.output / CLIMATOLOGY
-    keys = {slab.name: slab.fit.key for slab in slabs}
-    if read_keys(path) == keys:
-        return
+    keys = inventory.fit_keys
     if missing := missing_tiles(slabs):
         if not partial:
             raise InputError(f"{session.output}: {missing}. Finish with `argomle run`, or merge with --partial.")

@@ -129,8 +129,7 @@ def _score_cell(
 
 def _write(inventory: Inventory, slabs: list[Slab], by_float: bool) -> list[validation.Row]:
     output, variables, rows = inventory.path.parent, inventory.config.input.variables, []
-    keys = {slab.name: slab.fit.key for slab in inventory.slabs}
-    attributes = product_attributes("Cross-validation of each observation", inventory, keys) | {
+    attributes = product_attributes("Cross-validation of each observation", inventory, inventory.fit_keys) | {
         "comment": _NOT_REFITTED
     }
     with validation.open_results(output / RESULTS, inventory.levels is not None, attributes) as results:

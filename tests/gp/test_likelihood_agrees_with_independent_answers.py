@@ -97,10 +97,10 @@ def test_heavy_tails_agree_with_numerical_integration(noise, nu, y):
     density = stats.multivariate_normal.pdf(field, cov=signal(model, TRUTH, x, x))
     density *= stats.t.pdf(y - field, nu, scale=TRUTH["sigma"]).prod(axis=-1)
     assert gp.Likelihood(x, y, model=model).value(logs(model)) == pytest.approx(
-        -np.log(density.sum() * 0.16**3), abs=0.06
+        -np.log(density.sum() * 0.16**3), abs=0.005
     )
     mean = gp.predict(x, y, x[:1], TRUTH, model).mean[0]
-    assert mean == pytest.approx(np.average(field[..., 0], weights=density), abs=0.06)
+    assert mean == pytest.approx(np.average(field[..., 0], weights=density), abs=0.005)
 
 
 @pytest.mark.parametrize(

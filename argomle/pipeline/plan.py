@@ -28,7 +28,7 @@ from argomle.pipeline.survey import Survey, take_survey
 
 _SURVEYED = 3  # slabs of each variable, of which the others are taken to be the like
 _PLACES, _SECONDS_EACH = 16, 0.25  # trial fits in all, and how long each should run
-_BASE_BYTES, _BYTES_PER_PROFILE = 350e6, 250
+_BASE_BYTES, _BYTES_PER_PROFILE = 600e6, 100
 _HOURS_WANTED = 2  # more nodes are suggested until the run is this short
 
 

@@ -18,7 +18,7 @@ _AXES: dict[str, dict[str, Any]] = {
     | {"axis": "Z", "positive": "down"},
     "time": {"standard_name": "time", "long_name": "time", "units": TIME_UNITS, "axis": "T"}
     | {"calendar": "standard", "units_metadata": "leap_seconds: none"},
-    "month": {"long_name": "month of the year", "units": "1"},
+    "month": {"long_name": "month of the year"},
 }
 _PLAIN = {"_FillValue": None}
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from argomle.gp.optimize import SECOND_ORDER, Optimum, minimize, standard_errors
 from argomle.gp.search import Search
 from argomle.gp.status import Status
 
+_FAR = 5.0  # a step that gains this much has left the region where the curvature was learnt
 _DECISIVE = {PHI.name, *(parameter.name for parameter in RANGES)}
 
 
@@ -60,12 +62,14 @@ def fit(
         return _describe(likelihood, search, None, 0)
     sizes = np.array([len(index) for index in likelihood._members])
     count, large = starts or int(count_starts(sizes)), sizes.sum() >= LARGE
-    likelihood._ahead = engine.INFORMATION if large and not model._heavy_tailed else engine.GRADIENT
+    informed = large and not model._heavy_tailed
+    likelihood._ahead = engine.INFORMATION if informed else engine.GRADIENT
     found: list[Optimum] = []
 
     def descend(z: np.ndarray, slack: float = 1.0, curvature: np.ndarray | None = None) -> Optimum:
         limits = (search.lower, search.upper, method, tolerance * slack, max_evaluations)
-        found.append(minimize(likelihood, z, *limits, curvature=curvature, knees=search.knees))
+        checks: dict[str, Any] = {"renew_above": _FAR if informed else math.inf, "confirm": slack <= 1}
+        found.append(minimize(likelihood, z, *limits, curvature=curvature, knees=search.knees, **checks))
         return found[-1]
 
     # A neighbour's fit is used only if it is sound, and only for a lone start, so a degenerate one cannot spread.

@@ -46,11 +46,15 @@ def minimize(
     curvature: np.ndarray | None = None,
     max_step: float = 1.0,
     knees: np.ndarray | None = None,
+    renew_above: float = np.inf,
+    confirm: bool = False,
 ) -> Optimum:
     """Descend from `start` until the predicted gain is below `tolerance`.
 
     BFGS begins with `curvature`, or else the objective's information. `knees` holds the sides and knees that
-    `argomle.gp.bfgs` describes, as two rows.
+    `argomle.gp.bfgs` describes, as two rows. After a step that gains more than `renew_above`, the information replaces
+    the BFGS matrix. With `confirm` it has to agree that the optimum is reached: updates made far away can leave the
+    matrix so stiff along one direction that a steep slope there seems to promise nothing.
     """
     if method not in METHODS:
         raise InputError(f"unknown optimiser {method!r}: choose from {', '.join(METHODS)}.")
@@ -70,13 +74,19 @@ def minimize(
     scoring = getattr(objective, "fisher", None) if method == "fisher" else None
     fresh = curvature if curvature is not None and not scoring else (scoring or objective.information)(z)
     fresh = np.ascontiguousarray(fresh, dtype=float)
+    renewed_at, renew_above = np.inf, 0.0 if scoring else renew_above
     while True:
         value, gradient = objective.value_and_gradient(z)
-        if scoring and n_eval and value < scalars[bfgs.VALUE]:
-            fresh = np.ascontiguousarray(scoring(z))
+        if renew_above < float(scalars[bfgs.VALUE]) - float(value) < np.inf:
+            fresh = np.ascontiguousarray((scoring or objective.information)(z))
         z = z.copy()  # the objective may keep the point that it was given
         outcome = bfgs.advance(z, float(value), np.ascontiguousarray(gradient), fresh, state, scalars, model)
         n_eval, fresh = n_eval + 1, _KEEP
+        if confirm and outcome >= bfgs.CONVERGED and scalars[bfgs.VALUE] < renewed_at - tolerance and n_eval < limit:
+            z, renewed_at = state[bfgs.BEST].copy(), scalars[bfgs.VALUE]
+            arguments = renewed_at, state[bfgs.GRADIENT].copy(), np.ascontiguousarray(objective.information(z))
+            scalars[:] = np.inf, 0.0, max_step, max_step, 3 * tolerance
+            outcome, scalars[bfgs.TOLERANCE] = bfgs.advance(z, *arguments, state, scalars, model), tolerance
         if outcome >= bfgs.CONVERGED or n_eval >= limit:
             best = float(scalars[bfgs.VALUE])
             return Optimum(state[bfgs.BEST], best, state[bfgs.GRADIENT], n_eval, outcome == bfgs.CONVERGED)

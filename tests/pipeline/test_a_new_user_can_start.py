@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -62,4 +63,4 @@ def test_the_python_manual_runs(tmp_path, monkeypatch):
     names = {}
     exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text())), names)
     assert (names["climatology"].temp_status <= 1).all()
-    assert names["fit"].parameters["sigma"] == pytest.approx(0.2, rel=0.3)
+    assert names["mean"] == pytest.approx(np.sin(3 * 43) * np.cos(2 * -22), abs=3 * names["error"][0])

@@ -62,11 +62,12 @@ class Copying(Serial):
 
 
 def session_in(folder, levels=None, variable="temp", **settings):
-    """Floats across the date line, in a smooth field that warms by 1 a decade."""
+    """Floats across the date line, in a random field that warms by 1 a decade."""
     rng, n = np.random.default_rng(0), 450
     lat, lon, days = rng.uniform(-3, 3, n), rng.uniform(177, 183, n), rng.uniform(0, 1095, n)
-    waves = rng.normal(size=(60, 3)) * [0.5, 0.5, 0.02] @ [lat, lon, days] + rng.uniform(0, 7, (60, 1))
-    value = np.cos(waves).sum(axis=0) / 30**0.5 + days / 3652 + 0.2 * rng.normal(size=n)
+    frequencies = rng.normal(size=(600, 3)) / abs(rng.normal(size=(600, 1)))  # the exponential kernel's spectrum
+    waves = frequencies * [0.7, 0.7, 0.02] @ [lat, lon, days] + rng.uniform(0, 7, (600, 1))
+    value = np.cos(waves).sum(axis=0) / 300**0.5 + days / 3652 + 0.2 * rng.normal(size=n)
     time = (pd.Timestamp("2015-01-01") + pd.to_timedelta(days, "D")).round("s")
     table = pd.DataFrame({"time": time, "lat": lat, "lon": (lon + 180) % 360 - 180, variable: value})
     table["float_id"] = 5900000 + np.arange(n) % 20
@@ -189,7 +190,7 @@ def test_a_folder_of_products_alone_lacks_only_what_needs_the_observations(copy,
 
 def test_products_of_another_fit_are_left_out_and_only_our_stale_figures_removed(copy):
     Image.new("RGB", (2, 2)).save(copy.output / "figures" / "mine.png")
-    for name in ("maps.nc", "validation.nc"):
+    for name in ("maps.nc", "validation.nc", "trends.nc"):
         with netCDF4.Dataset(copy.output / name, "a") as file:
             file.argomle_keys = json.dumps({"temp-10": "another key"})
     page = reported(copy)

@@ -134,9 +134,13 @@ def advance(
             scalars[RADIUS] = length * (0.5 if fall > -scalars[GAIN] else 0.25)
         elif fall > 0.6 * scalars[GAIN]:
             scalars[RADIUS] = min(scalars[MAX_STEP], max(scalars[RADIUS], 2.5 * length))
-        if fall > -20 * scalars[GAIN]:  # a far worse point says little about the curvature here
-            for i in range(n):
-                slope[i] -= state[_SLOPE, i]
+        by_values, by_slopes = -2 * fall, 0.0  # the curvature along the step, equal for a quadratic
+        for i in range(n):
+            slope[i] -= state[_SLOPE, i]
+            by_values -= 2 * state[_SLOPE, i] * step[i]
+            by_slopes += slope[i] * step[i]
+        # A far worse point, or a cliff at a bound, says little about the curvature here.
+        if fall > -20 * scalars[GAIN] and by_slopes < 3 * abs(by_values):
             _update(curvature, step, slope)
     if fall > 0:
         scalars[VALUE] = value

@@ -57,6 +57,8 @@ class Search:
         logs, sides = _table(tuple(parameter.kind for parameter in free))
         self.lower, self.upper, usual, knee = logs + np.log([scales[p.kind] for p in free])
         self.usual = usual + np.log([parameter.guess for parameter in free])
+        if model._heavy_tailed:  # the likelihood goes as sigma to the power nu, not as its square
+            sides = sides * [parameter.kind != "deviation" for parameter in free]
         self.knees = np.array([sides, knee])
         self._loading = model._arrays[1]
 

@@ -94,10 +94,11 @@ def test_vecchia_lies_within_a_standard_error_of_the_exact_fit():
         assert abs(np.log(approximate.parameters[name] / value)) < exact.log_se[name]
 
 
-def test_a_far_start_does_not_stop_short_on_data_that_the_model_fits_badly():
+@pytest.mark.parametrize("model", [gp.Model(), gp.Model("matern32", "cauchy")], ids=str)
+def test_a_far_start_does_not_stop_short_on_data_that_the_model_fits_badly(model):
     for seed in range(60):
         window, weights = Window(size=130, years=5, seed=seed), np.random.default_rng(seed).normal(size=3)
         window.y += weights @ [2 * np.cos(window.x[:, 2] / 58), np.ones(650), window.x[:, 0] / 300]
-        likelihood = window.likelihood()
+        likelihood = window.likelihood(model)
         fit = gp.fit(likelihood, starts=1)
         assert fit.nll < gp.fit(likelihood, fit.parameters, method="l-bfgs-b", starts=1).nll + 0.02, seed

@@ -64,7 +64,8 @@ def make_maps(session: Session) -> None:
             with slab_loader(session, inventory, lambda slab: _assemble(slab, stores[slab.name], days)) as load:
                 write_grid_file(path, inventory.grid, inventory.levels, {"time": days}, fields, load, attributes)
     first, last = calendar.to_times(days[[0, -1]]).astype("datetime64[D]")
-    session.reporter.say(f"Maps at {len(days):,} time{'s' * (len(days) > 1)}, {first} to {last}, are in {path}")
+    when = f"for {first}" if len(days) == 1 else f"at {len(days):,} times, {first} to {last},"
+    session.reporter.say(f"Maps {when} are in {path}")
 
 
 def _map_tile(slab: Slab, store: Store, tile: Tile, values: np.ndarray, days: np.ndarray) -> None:

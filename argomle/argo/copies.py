@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from argomle.argo.profiles import BLANK, TABLE
+from argomle.argo.profiles import BLANK, TABLE, differs
 from argomle.argo.qc import Reason
 
 _MODE_RANK = np.zeros(256, np.int8)
@@ -31,9 +31,10 @@ def choose(head: np.ndarray, variables: int, unique: bool) -> Choice:
     keys = _identity(head)
     ranks = [head["secondary"], -_MODE_RANK[head["mode"]], -head["kind"].astype(np.int8), -head["updated"]]
     order = np.lexsort([*keys, *ranks][::-1])
-    new_profile = _changes(keys, order)
+    new_profile = differs(key[order] for key in keys)
     del keys
-    tier = np.cumsum(new_profile | _changes(ranks, order) | (head["kind"][order] != TABLE), dtype=np.int32)
+    new_rank = differs(rank[order] for rank in ranks)
+    tier = np.cumsum(new_profile | new_rank | (head["kind"][order] != TABLE), dtype=np.int32)
     of_profile = np.cumsum(new_profile, dtype=np.int32) - 1
     starts = np.flatnonzero(new_profile)
     carried, valued = head["carried"][order], head["valued"][order]
@@ -46,15 +47,6 @@ def choose(head: np.ndarray, variables: int, unique: bool) -> Choice:
     profile, gives = np.empty_like(of_profile), np.empty_like(given)
     profile[order], gives[order] = of_profile, given
     return Choice(order[starts], reason, profile, gives)
-
-
-def _changes(keys: list[np.ndarray], order: np.ndarray) -> np.ndarray:
-    changes = np.zeros(len(order), bool)
-    changes[0] = True
-    for key in keys:
-        ordered = key[order]
-        changes[1:] |= ordered[1:] != ordered[:-1]
-    return changes
 
 
 def _identity(head: np.ndarray) -> list[np.ndarray]:

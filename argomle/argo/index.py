@@ -13,10 +13,10 @@ import numpy as np
 from argomle.argo import times
 from argomle.argo.qc import in_period
 from argomle.config.inputs import Input
+from argomle.field.sphere import EARTH_RADIUS_KM
 
 CORE_INDEX = "ar_index_global_prof.txt"
 SYNTHETIC_INDEX = "argo_synthetic-profile_index.txt"
-EARTH_RADIUS_KM = 6371.0
 MAX_LINE = 2**16
 _COLUMNS = ("file", "date", "latitude", "longitude", "date_update")
 _PART = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}"

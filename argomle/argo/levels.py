@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from argomle.argo.profiles import differs
+
 ON_LEVEL = 2e-7  # relative: a level such as 10.1 dbar has no exact single-precision form
 
 
@@ -32,7 +34,7 @@ def to_levels(
     if ((pres[1:] <= pres[:-1]) & (owner[1:] == owner[:-1])).any():
         order = np.argsort(owner + 1j * pres, kind="stable")  # complex numbers sort by real part, then imaginary
         owner, pres, values = owner[order], pres[order], values[order]
-        first = np.r_[True, (pres[1:] != pres[:-1]) | (owner[1:] != owner[:-1])]
+        first = differs([owner, pres])
         owner, pres, values = owner[first], pres[first], values[first]
 
     bounds = np.searchsorted(owner, np.arange(count + 1))

@@ -1,8 +1,9 @@
 """Profiles as every reader hands them on: one record each, and their samples end to end."""
 
+import functools
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -60,6 +61,11 @@ def wrap_longitude(lon: np.ndarray) -> np.ndarray:
     """Into [-180, 180), leaving untouched what is there already. Far beyond any convention is no longitude."""
     lon = np.where((lon >= -360) & (lon <= 720), lon, np.nan)
     return lon - 360.0 * ((lon >= 180).astype(int) + (lon >= 540) - (lon < -180))
+
+
+def differs(keys: Iterable[np.ndarray]) -> np.ndarray:
+    """Which rows differ from the row before in any of the keys. The first row does."""
+    return np.r_[True, functools.reduce(np.logical_or, (key[1:] != key[:-1] for key in keys))]
 
 
 @dataclass

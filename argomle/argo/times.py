@@ -6,7 +6,8 @@ import re
 
 import numpy as np
 
-EPOCH = np.datetime64("1950-01-01", "us")
+from argomle.field.calendar import to_days
+
 EARLIEST, LATEST = -54786.0, 91676.0  # 1800 and 2201: a time outside is a fill value or a mistake
 
 _PER_DAY = {
@@ -37,10 +38,6 @@ _SINCE = re.compile(
 )
 
 
-def from_datetimes(moments: np.ndarray) -> np.ndarray:
-    return (moments.astype("datetime64[us]") - EPOCH) / np.timedelta64(1, "D")
-
-
 def calendar_months(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The UTC year and month (1 to 12) of each time."""
     months = (np.datetime64("1950-01-01") + np.floor(time).astype("timedelta64[D]")).astype("datetime64[M]").astype(int)
@@ -51,8 +48,8 @@ def from_parts(year: np.ndarray, month: np.ndarray | float, day: np.ndarray | fl
     """NaN where there is no such date. `day` may have a fraction."""
     valid = (year >= 1) & (year <= 9999) & (year % 1 == 0) & (month >= 1) & (month <= 12) & (month % 1 == 0)
     first = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(int).astype("datetime64[M]")
-    time = from_datetimes(first) + day - 1
-    return np.where(valid & (day >= 1) & (time < from_datetimes(first + 1)), time, np.nan)
+    time = to_days(first) + day - 1
+    return np.where(valid & (day >= 1) & (time < to_days(first + 1)), time, np.nan)
 
 
 def from_digits(number: np.ndarray) -> np.ndarray:

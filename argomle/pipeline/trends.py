@@ -12,7 +12,8 @@ from argomle.cluster import stop
 from argomle.cluster.backend import Backend
 from argomle.config.schema import Config, Trends
 from argomle.errors import InputError, Stopped
-from argomle.products.trends import YEAR, Status, read_band, read_layout, write_trends
+from argomle.field.calendar import YEAR
+from argomle.products.trends import Status, read_band, read_layout, write_trends
 from argomle.series import region
 from argomle.series.autocorrelated import whole_lags
 from argomle.series.trend import TooShort, design_for, fit_trend, named_noise, sampling_step

@@ -138,7 +138,6 @@ class Observations:
             self.variables: list[str] = json.loads(file.getncattr("argomle_variables"))
             self.extent: tuple[float, ...] = tuple(file.getncattr("argomle_extent").tolist())
             self.counts: dict[str, Any] = json.loads(file.getncattr("argomle_ingest"))
-            self.has_float_ids: bool = self.counts["floats"] > 0
         except (AttributeError, LookupError, ValueError) as error:
             file.close()
             if isinstance(error, InputError):

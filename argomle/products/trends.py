@@ -12,11 +12,11 @@ import netCDF4
 import numpy as np
 
 from argomle.errors import InputError
+from argomle.field.calendar import YEAR
 from argomle.files import atomic
 from argomle.products import units
 from argomle.products.provenance import TIME_UNITS, check_format, provenance
 
-YEAR = 365.2425  # days
 NO_FLAG = -1
 
 

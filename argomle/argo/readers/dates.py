@@ -10,6 +10,7 @@ import pandas as pd
 
 from argomle.argo import times
 from argomle.argo.readers.reading import Unsettled
+from argomle.field.calendar import EPOCH, to_days
 
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?"
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)(?!\d)\.?(.*)")
@@ -74,7 +75,7 @@ def parse(cells: list[str], zone: str, order: Callable[[], str]) -> np.ndarray:
     iso = series.str.fullmatch(_ISO).to_numpy(bool)
     if iso.any():
         moments = pd.to_datetime(series[iso], format="ISO8601", utc=True, errors="coerce")
-        result[iso] = times.from_datetimes(moments.dt.tz_localize(None).to_numpy())
+        result[iso] = to_days(moments.dt.tz_localize(None).to_numpy())
         if zone != "UTC":
             naive[iso] = ~series[iso].str.contains(r":.*[-+Z]").to_numpy(bool)
     for row in np.flatnonzero(np.isnan(result)):
@@ -88,10 +89,10 @@ def parse(cells: list[str], zone: str, order: Callable[[], str]) -> np.ndarray:
 def from_zone(local: np.ndarray, zone: str) -> np.ndarray:
     """UTC from the clock times of a zone. An hour that occurs twice is taken as standard time."""
     local = np.where((local >= times.EARLIEST) & (local < times.LATEST), local, np.nan)
-    moments = pd.DatetimeIndex(times.EPOCH + np.round(local * 86400e6).astype("timedelta64[us]"))
+    moments = pd.DatetimeIndex(EPOCH + np.round(local * 86400e6).astype("timedelta64[us]"))
     with warnings.catch_warnings(action="ignore"):
         moments = moments.tz_localize(zone, ambiguous=np.zeros(len(local), bool), nonexistent="shift_forward")
-    return times.from_datetimes(moments.tz_convert(None).to_numpy())
+    return to_days(moments.tz_convert(None).to_numpy())
 
 
 def _tidy(cell: str) -> str:

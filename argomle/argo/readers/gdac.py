@@ -9,6 +9,7 @@ from argomle.argo.profiles import BLANK, CORE, PRES, SYNTHETIC, Profiles, new_he
 from argomle.argo.readers.arrays import Arrays, joined
 from argomle.argo.readers.names import Names
 from argomle.argo.readers.reading import NotProfiles, Reading, Unreadable
+from argomle.field.calendar import to_days
 
 SAMPLES_AT_A_TIME = 2_000_000
 FILL = 99999.0
@@ -132,7 +133,7 @@ class GdacFile:
     def _time(self, rows: slice) -> np.ndarray:
         juld = self.arrays.raw(self.known["juld"], rows)
         if juld.dtype.kind == "M":
-            return times.from_datetimes(juld)
+            return to_days(juld)
         units = str(self.arrays.attr(self.known["juld"], "units")[0] or "juld")
         time = times.from_numbers(np.where(juld == 999999, np.nan, juld), units if "since" in units else "juld")
         if time is None:

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from argomle.argo.profiles import BLANK, PRES, Profiles, concatenate
+from argomle.argo.profiles import BLANK, PRES, Profiles, concatenate, differs
 
 SAMPLES_IN_MEMORY = 1_000_000
 BUCKETS = 256
@@ -58,19 +58,10 @@ def _keys(head: np.ndarray) -> list[np.ndarray]:
     return [head["float_code"], head["cycle"], head["direction"], head["secondary"], head["mode"], time, *position]
 
 
-def _differs(keys: list[np.ndarray]) -> np.ndarray:
-    """Which rows differ from the row before."""
-    differs = np.zeros(len(keys[0]), bool)
-    differs[0] = True
-    for key in keys:
-        differs[1:] |= key[1:] != key[:-1]
-    return differs
-
-
 def _join_neighbours(parts: Profiles) -> Profiles:
     keys = _keys(parts.head)
     pause = np.abs(np.diff(keys.pop(5), prepend=0)) > np.where(parts.head["numbered"], ONE_ASCENT, 0)
-    starts = np.flatnonzero(_differs(keys) | pause)
+    starts = np.flatnonzero(differs(keys) | pause)
     head = parts.head[starts]
     head["pres_error"] = np.maximum.reduceat(parts.head["pres_error"], starts)
     # Some tables give a profile's time and position in its first row only, or flag it in just one.
@@ -107,6 +98,6 @@ def _whole(held: list[Profiles]) -> Profiles:
     profiles = _join_neighbours(parts.take(np.lexsort(_keys(parts.head)[::-1])))
     head = profiles.head
     # Of several profiles with one cycle number and no direction, the last is the ascent.
-    head["numbered"][:-1] &= _differs(_keys(head)[:5])[1:]
+    head["numbered"][:-1] &= differs(_keys(head)[:5])[1:]
     order = np.argsort(profiles.owners() + 1j * np.nan_to_num(profiles.values[PRES], nan=1e9), kind="stable")
     return profiles.samples(order, head, profiles.sizes)

@@ -14,6 +14,7 @@ from argomle.argo.readers import cells, dates
 from argomle.argo.readers.names import Names, split_units
 from argomle.argo.readers.reading import Reading, Unsettled
 from argomle.config.inputs import TIME_SCALES
+from argomle.field.calendar import to_days
 
 Report = Callable[[str, np.ndarray, int], None]  # a column, its rows that make no sense, and how many do
 
@@ -88,7 +89,7 @@ class TimeColumns:
         if isinstance(data, pa.Array | pa.ChunkedArray) and pa.types.is_timestamp(data.type):
             zone, data = "UTC" if data.type.tz else zone, data.to_numpy(zero_copy_only=False)
         if isinstance(data, np.ndarray) and data.dtype.kind == "M":
-            time = times.from_datetimes(data)
+            time = to_days(data)
         elif _holds_numbers(data, decimal):
             numbers, odd = cells.numbers(data, column, decimal)
             report(column, odd, int((~np.isnan(numbers)).sum()))

@@ -1,8 +1,8 @@
 """Vecchia's approximation for a block with too many observations to factorise whole.
 
-The block is cut into compact groups, taken in a scattered order, and each group is conditioned on the nearest
-observations of earlier groups. Since log p(group | near) = log p(near, group) − log p(near), the result is a signed
-sum of small exact likelihoods, and so are its gradient and information. Every observation is used.
+The block is cut into compact groups by repeated halving, and each group is conditioned on the nearest observations of
+the groups before it. Since log p(group | near) = log p(near, group) − log p(near), the result is a signed sum of small
+exact likelihoods, and so are its gradient and information. Every observation is used.
 """
 
 import numpy as np

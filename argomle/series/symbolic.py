@@ -8,7 +8,7 @@ from argomle.errors import InputError
 try:
     import sympy
 except ImportError:
-    raise InputError("ODE models need SymPy. Install it with: pip install 'argomle[ode]'") from None
+    raise InputError("ODE models need SymPy. Install it with: pip install sympy") from None
 
 Function = Callable[..., list[float]]
 

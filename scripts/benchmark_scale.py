@@ -31,7 +31,7 @@ from argomle.cluster.schedule import replay
 from argomle.config.inputs import RG58
 from argomle.pipeline.fit import survey_of
 from argomle.pipeline.inventory import stored
-from argomle.pipeline.session import JOURNAL, LOCK
+from argomle.pipeline.session import LOCK, read_journal
 from argomle.pipeline.slab import slab_name
 
 ARGOMLE = [sys.executable, "-m", "argomle"]
@@ -56,7 +56,7 @@ def measure(*arguments, **options):
 
 
 def journal(output, stage):
-    return [entry for entry in map(json.loads, (output / JOURNAL).open()) if entry["stage"] == stage]
+    return [entry for entry in read_journal(output) if entry["stage"] == stage]
 
 
 def record(folder, output):

@@ -7,13 +7,12 @@ Each model gets a folder inside the configuration's output, so a second call doe
 """
 
 import argparse
-import json
 
 import pandas as pd
 
 from argomle import load_config
 from argomle.pipeline import commands
-from argomle.pipeline.session import JOURNAL, open_session
+from argomle.pipeline.session import open_session, read_journal
 from argomle.pipeline.validate import ROWS, validate
 
 MODELS = [f"exponential/{noise}" for noise in ("gaussian", "ar1", "arma11", "student-t", "cauchy")]
@@ -28,7 +27,7 @@ def scores(config, model):
     with open_session(config) as session:
         commands.run(session)
         validate(session)
-    tasks = [json.loads(line) for line in (session.output / JOURNAL).read_text().splitlines()]
+    tasks = read_journal(session.output)
     first_merge = [task["stage"] for task in tasks].index("merge")  # the holdout's fit comes after it
     seconds = sum(task["seconds"] for task in tasks[:first_merge] if task["stage"] == "fit")
     return pd.read_json(session.output / ROWS).query("model == 'fitted'").assign(model=model, seconds=seconds)

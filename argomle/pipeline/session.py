@@ -82,6 +82,15 @@ class Session:
         return len(mine) == len(ordered) or all(task.is_done() for task in ordered)
 
 
+def read_journal(output: Path) -> list[dict[str, Any]]:
+    entries = []
+    with contextlib.suppress(OSError), (output / JOURNAL).open(errors="replace") as lines:
+        for line in lines:
+            with contextlib.suppress(ValueError):  # a killed run may have left half a line
+                entries.append(json.loads(line))
+    return entries
+
+
 def _timed(function: Callable[..., Any], work: tuple[tuple[Any, ...], float]) -> float:
     """The seconds that the task took; one that has compiling to leave out returns its own."""
     started = time.perf_counter()

@@ -1,8 +1,6 @@
 """How far a run is. It only reads, so it may be asked while the run goes on."""
 
-import contextlib
 import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,21 +10,12 @@ from argomle.config import Config
 from argomle.gp.status import Status
 from argomle.pipeline.inventory import OBSERVATIONS, PRODUCTS, Inventory, stored
 from argomle.pipeline.progress import duration
-from argomle.pipeline.session import JOURNAL, LOCK
+from argomle.pipeline.session import LOCK, read_journal
 from argomle.pipeline.slab import Slab
 from argomle.pipeline.survey import read_survey
 from argomle.products.observations import stored_name
 
 _RECENT = 2000  # tiles whose times give the pace
-
-
-def _journal(output: Path) -> list[dict[str, Any]]:
-    entries = []
-    with contextlib.suppress(OSError), (output / JOURNAL).open(errors="replace") as lines:
-        for line in lines:
-            with contextlib.suppress(ValueError):  # a killed run may have left half a line
-                entries.append(json.loads(line))
-    return entries
 
 
 def _count(slab: Slab, state: dict[str, Any]) -> float:
@@ -52,7 +41,7 @@ def _count(slab: Slab, state: dict[str, Any]) -> float:
 def status(config: Config, quick: bool = False) -> dict[str, Any]:
     """`units_done` only ever rises, and does so with any finished work of any stage."""
     output = config.resolve(config.output)
-    journal = _journal(output)
+    journal = read_journal(output)
     counts = ("slabs_not_begun", "tiles_done", "tiles_left", "cells_done", "cells_left", "cells_failed")
     state: dict[str, Any] = dict.fromkeys((*counts, "cells_not_converged"), None if quick else 0)
     state |= {"running": lock.is_held(output / LOCK), "units_done": len(journal), "seconds_left": None}

@@ -9,15 +9,13 @@ import numpy as np
 
 from argomle.field.grid import Grid
 from argomle.files import atomic
-from argomle.products.provenance import TIME_UNITS, check_format
+from argomle.products.provenance import COORDINATES, check_format
 
 _AXES: dict[str, dict[str, Any]] = {
-    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north", "axis": "Y"},
-    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east", "axis": "X"},
-    "pres": {"standard_name": "sea_water_pressure", "long_name": "pressure", "units": "dbar"}
-    | {"axis": "Z", "positive": "down"},
-    "time": {"standard_name": "time", "long_name": "time", "units": TIME_UNITS, "axis": "T"}
-    | {"calendar": "standard", "units_metadata": "leap_seconds: none"},
+    "lat": COORDINATES["lat"] | {"axis": "Y"},
+    "lon": COORDINATES["lon"] | {"axis": "X"},
+    "pres": COORDINATES["pres"],
+    "time": COORDINATES["time"] | {"axis": "T"},
     "month": {"long_name": "month of the year"},
 }
 _PLAIN = {"_FillValue": None}

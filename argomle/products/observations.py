@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 
 from argomle.errors import InputError
-from argomle.products.provenance import TIME_UNITS, check_format
+from argomle.products.provenance import COORDINATES, check_format
 
 CHUNK = 32_768
 _RESERVED = {"time", "lat", "lon", "pres", "month", "profile", "float_id", "float_code", "cycle", "direction"}
@@ -32,15 +32,7 @@ _UNITS = {
 }
 _SYMBOL = r"[GMkmun]?(m|g|s|J|W|K|Pa|mol|l|L|S)(\^?-?\d)?"
 _COORDINATES: dict[str, dict[str, str]] = {
-    "time": {
-        "standard_name": "time",
-        "long_name": "time",
-        "units": TIME_UNITS,
-        "calendar": "standard",
-        "units_metadata": "leap_seconds: none",
-    },
-    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
-    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
+    **COORDINATES,
     "float_id": {"long_name": "float identifier", "comment": "-1 or empty where the input has none"},
     "float_code": {"long_name": "a number for each float identifier", "comment": "-1 where the input has none"},
     "cycle": {"long_name": "cycle number", "comment": "-1 where the input has none"},
@@ -94,10 +86,7 @@ def write_observations(
         if levels is not None:
             file.createDimension("pres", len(levels))
             pres = file.createVariable("pres", "f8", ("pres",))
-            pres.setncatts(
-                {"standard_name": "sea_water_pressure", "long_name": "pressure", "units": "dbar"}
-                | {"positive": "down", "axis": "Z"}
-            )
+            pres.setncatts(_COORDINATES["pres"])
             pres[:] = levels
         dims = ("profile",) if levels is None else ("profile", "pres")
         for name, described in variables.items():

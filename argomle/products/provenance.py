@@ -1,4 +1,4 @@
-"""What every NetCDF file records about its own making."""
+"""What every NetCDF file records about its own making, and how it describes its coordinates."""
 
 import json
 from collections.abc import Mapping
@@ -12,6 +12,14 @@ from argomle.errors import InputError
 
 FORMAT = 1
 TIME_UNITS = "days since 1950-01-01 00:00:00"
+COORDINATES = {
+    "time": {"standard_name": "time", "long_name": "time", "units": TIME_UNITS}
+    | {"calendar": "standard", "units_metadata": "leap_seconds: none"},
+    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
+    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
+    "pres": {"standard_name": "sea_water_pressure", "long_name": "pressure", "units": "dbar"}
+    | {"positive": "down", "axis": "Z"},
+}
 
 
 def provenance(title: str, configuration: Mapping[str, Any]) -> dict[str, Any]:

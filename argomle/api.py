@@ -34,9 +34,9 @@ def run(
     import xarray
 
     from argomle.cli.reporters import reporter
-    from argomle.pipeline import commands
-    from argomle.pipeline.merge import CLIMATOLOGY
-    from argomle.pipeline.session import open_session
+    from argomle.runner.session import open_session
+    from argomle.stages import commands
+    from argomle.stages.merge import CLIMATOLOGY
 
     settings = load_config(config, [*overrides, *(["input.paths=[]"] if data is not None else [])])
     with open_session(settings, reporter() if progress else None, overwrite) as session:

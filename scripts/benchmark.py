@@ -26,10 +26,10 @@ from argomle.argo.simulate import Ocean, Scenario, drift
 from argomle.field import calendar
 from argomle.field.windows import Places, Window
 from argomle.gp.optimize import METHODS
-from argomle.pipeline import commands
-from argomle.pipeline.cells import compile_once
-from argomle.pipeline.progress import Reporter
-from argomle.pipeline.session import open_session
+from argomle.runner.progress import Reporter
+from argomle.runner.session import open_session
+from argomle.stages import commands
+from argomle.stages.cells import compile_once
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from plain import toy

@@ -19,7 +19,7 @@ import netCDF4
 
 from argomle.cluster.backend import Serial
 from argomle.config import load_config
-from argomle.pipeline.ingest import ingest
+from argomle.stages.ingest import ingest
 
 TARGET = 2.0
 VARIABLES = [

@@ -29,10 +29,10 @@ from argomle import load_config
 from argomle.cluster import lock
 from argomle.cluster.schedule import replay
 from argomle.config.inputs import RG58
-from argomle.pipeline.fit import survey_of
-from argomle.pipeline.inventory import stored
-from argomle.pipeline.session import LOCK, read_journal
-from argomle.pipeline.slab import slab_name
+from argomle.runner.session import LOCK, read_journal
+from argomle.stages.fit import survey_of
+from argomle.stages.inventory import stored
+from argomle.stages.slab import slab_name
 
 ARGOMLE = [sys.executable, "-m", "argomle"]
 SHARDS = 10  # one of them is the sample of tiles

@@ -11,9 +11,9 @@ import argparse
 import pandas as pd
 
 from argomle import load_config
-from argomle.pipeline import commands
-from argomle.pipeline.session import open_session, read_journal
-from argomle.pipeline.validate import ROWS, validate
+from argomle.runner.session import open_session, read_journal
+from argomle.stages import commands
+from argomle.stages.validate import ROWS, validate
 
 MODELS = [f"exponential/{noise}" for noise in ("gaussian", "ar1", "arma11", "student-t", "cauchy")]
 MODELS += [f"{kernel}/gaussian" for kernel in ("matern32", "matern52", "two-scale")]

@@ -13,7 +13,7 @@ from argomle.errors import InputError
 
 if TYPE_CHECKING:
     from argomle.config import Config
-    from argomle.pipeline.session import Session
+    from argomle.runner.session import Session
 
 STARTED = time.time()
 
@@ -33,7 +33,7 @@ def configuration(path: Path, overrides: list[str] | None) -> "Config":
 def in_session(
     action: Callable[["Session"], object], config: "Config", overwrite: bool = False, shard: str | None = None
 ) -> None:
-    from argomle.pipeline.session import Shard, open_session
+    from argomle.runner.session import Shard, open_session
 
     match = re.fullmatch(r"(\d{1,9})/([1-9]\d{0,8})", "0/1" if shard is None else shard)
     if not match or int(match[1]) > int(match[2]):

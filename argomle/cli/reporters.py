@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from argomle.pipeline.progress import Advance, Reporter, duration
+from argomle.runner.progress import Advance, Reporter, duration
 
 _LOG_EVERY = 30.0  # seconds
 

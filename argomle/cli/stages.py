@@ -11,7 +11,7 @@ from argomle.cli.reporters import reporter
 def run(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None) -> None:
     """Ingest, fit and merge, skipping what is done. The same line works under mpiexec or srun."""
     settings = configuration(config, overrides)
-    from argomle.pipeline import commands
+    from argomle.stages import commands
 
     in_session(commands.run, settings, overwrite, shard)
 
@@ -19,8 +19,8 @@ def run(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = 
 def fetch(config: ConfigPath, overrides: Overrides = None) -> None:
     """Download profiles from a GDAC. Only what the region and years need is fetched."""
     settings, log = configuration(config, overrides), reporter()
-    from argomle.pipeline.fetch import fetch as download
-    from argomle.pipeline.session import counting
+    from argomle.runner.session import counting
+    from argomle.stages.fetch import fetch as download
 
     with counting(log, "fetch", "files") as progress:
         found = download(settings, progress)
@@ -30,7 +30,7 @@ def fetch(config: ConfigPath, overrides: Overrides = None) -> None:
 def ingest(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False) -> None:
     """Read and check the profiles, into observations.nc."""
     settings = configuration(config, overrides)
-    from argomle.pipeline import commands
+    from argomle.stages import commands
 
     in_session(commands.ingest, settings, overwrite)
 
@@ -38,7 +38,7 @@ def ingest(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite
 def fit(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None) -> None:
     """Fit the mean and the covariance, into tiles/."""
     settings = configuration(config, overrides)
-    from argomle.pipeline import commands
+    from argomle.stages import commands
 
     in_session(commands.fit, settings, overwrite, shard)
 
@@ -50,7 +50,7 @@ def merge(
 ) -> None:
     """Merge the tiles into climatology.nc."""
     settings = configuration(config, overrides)
-    from argomle.pipeline import commands
+    from argomle.stages import commands
 
     in_session(lambda session: commands.merge(session, partial), settings)
 
@@ -58,7 +58,7 @@ def merge(
 def plan(config: ConfigPath, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Estimate the cost of a run, and suggest nodes and wall time."""
     settings = configuration(config, overrides)
-    from argomle.pipeline.plan import show_plan
+    from argomle.stages.plan import show_plan
 
     in_session(lambda session: show_plan(session, as_json), settings)
 
@@ -71,7 +71,7 @@ def status(
 ) -> None:
     """Show what is done, left and failed, and the time to go."""
     settings = configuration(config, overrides)
-    from argomle.pipeline.status import describe_status
+    from argomle.stages.status import describe_status
 
     reporter().say(*describe_status(settings, as_json, quick))
 
@@ -79,7 +79,7 @@ def status(
 def map_(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None) -> None:
     """Krige with each cell's own parameters, into maps.nc."""
     settings = configuration(config, overrides)
-    from argomle.pipeline.maps import make_maps
+    from argomle.stages.maps import make_maps
 
     in_session(make_maps, settings, overwrite, shard)
 
@@ -89,7 +89,7 @@ def validate(
 ) -> None:
     """Cross-validate the fitted model. It is compared with a fixed covariance and the mean alone."""
     settings = configuration(config, overrides)
-    from argomle.pipeline.validate import validate as cross_validate
+    from argomle.stages.validate import validate as cross_validate
 
     in_session(cross_validate, settings, overwrite, shard)
 
@@ -97,7 +97,7 @@ def validate(
 def trends(config: ConfigPath, overrides: Overrides = None) -> None:
     """Fit a trend to each cell's series in maps.nc, into trends.nc."""
     settings = configuration(config, overrides)
-    from argomle.pipeline import commands
+    from argomle.stages import commands
 
     in_session(commands.trends, settings)
 
@@ -105,6 +105,6 @@ def trends(config: ConfigPath, overrides: Overrides = None) -> None:
 def report(config: ConfigPath, overrides: Overrides = None) -> None:
     """Draw whatever has been made so far, into report.html."""
     settings = configuration(config, overrides)
-    from argomle.pipeline.report import make_report
+    from argomle.stages.report import make_report
 
     in_session(make_report, settings)

@@ -37,7 +37,7 @@ def simulate(
 ) -> None:
     """Simulate floats, as GDAC files. Their ocean has known parameters."""
     from argomle.argo.simulate import Scenario
-    from argomle.pipeline.demo import write_simulation
+    from argomle.stages.demo import write_simulation
 
     config = write_simulation(folder, Scenario(floats, years, lat, lon, seed), reporter())
     print(f"To fit them, `argomle run` {config}")
@@ -49,7 +49,7 @@ def demo(
 ) -> None:
     """Run the whole pipeline on simulated floats. Their truth is known."""
     from argomle.argo.simulate import Scenario
-    from argomle.pipeline.demo import run_demo, write_simulation
+    from argomle.stages.demo import run_demo, write_simulation
 
     config = write_simulation(folder, Scenario(), reporter())
     in_session(run_demo, configuration(config, overrides), overwrite=True)

@@ -33,7 +33,7 @@ def submit(
     Each option but --set and --dry-run stands for a key of the configuration's `job` section.
     """
     from argomle.cluster.script import clock
-    from argomle.pipeline import submit as jobs
+    from argomle.stages import submit as jobs
 
     flags = {
         "preset": preset,

@@ -11,6 +11,7 @@ import netCDF4
 import numpy as np
 
 from argomle.errors import InputError
+from argomle.field.levels import Level
 from argomle.products.provenance import COORDINATES, check_format
 
 CHUNK = 32_768
@@ -149,6 +150,9 @@ class Observations:
         """`long_name`, and `units` where they are known."""
         stored = self._file[stored_name(variable)]
         return {key: stored.getncattr(key) for key in stored.ncattrs() if key not in ("_FillValue", "coordinates")}
+
+    def levels_of(self, variable: str) -> list[Level]:
+        return [None] if self.levels is None else list(self.levels)
 
     def coordinate(self, name: str, rows: slice = slice(None)) -> np.ndarray:
         return self._file[name][rows]

@@ -7,7 +7,7 @@ from argo.samples import LEVELS, plain
 
 from argomle.cluster.backend import Serial
 from argomle.config import load_config
-from argomle.pipeline.ingest import ingest
+from argomle.stages.ingest import ingest
 
 
 def reader(folder):

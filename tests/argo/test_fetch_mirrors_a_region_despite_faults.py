@@ -12,7 +12,7 @@ import pytest
 from argomle.argo.index import CORE_INDEX, SYNTHETIC_INDEX, Region
 from argomle.config import load_config
 from argomle.errors import ArgomleError, InputError
-from argomle.pipeline.fetch import fetch
+from argomle.stages.fetch import fetch
 
 EQUATOR = {"lat": [-2, 3], "lon": [-25, -15]}
 FILE = "dac/aoml/13857/profiles/R13857_002.nc"

@@ -5,8 +5,8 @@ from argo.samples import LEVELS, plain, samples, write_gdac
 from argomle.cluster.backend import Serial
 from argomle.config import load_config
 from argomle.errors import InputError, Stopped
-from argomle.pipeline.ingest import ingest, input_stamp
 from argomle.products.observations import Observations, stored_name
+from argomle.stages.ingest import ingest, input_stamp
 
 
 class Counting(Serial):
@@ -31,7 +31,7 @@ def run(folder, backend, data=None, errors=None, **settings):
 
 
 def test_a_stopped_ingest_reads_only_the_rest_and_writes_the_same_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("argomle.pipeline.ingest.BATCH_FILES", 1)
+    monkeypatch.setattr("argomle.stages.ingest.BATCH_FILES", 1)
     for number, rows in samples(10).groupby("platform_number"):
         write_gdac(tmp_path / "in" / f"{number}.nc", rows)
     target = run(tmp_path, Serial())

@@ -5,8 +5,8 @@ import numpy as np
 import argomle
 from argomle import gp
 from argomle.field.grid import Grid
-from argomle.pipeline.slab import Slab
-from argomle.pipeline.survey import cut
+from argomle.stages.slab import Slab
+from argomle.stages.survey import cut
 
 GRID = Grid.covering((-20, 20), (0, 70), 1)
 COST = np.random.RandomState(0).exponential(0.3, GRID.shape) * (GRID.lon > 20)

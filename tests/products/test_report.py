@@ -16,15 +16,15 @@ from PIL import Image
 from argomle.cluster.backend import Serial
 from argomle.config import load_config
 from argomle.errors import InputError
-from argomle.pipeline import commands, report
-from argomle.pipeline.maps import make_maps
-from argomle.pipeline.progress import Reporter
-from argomle.pipeline.session import Session
-from argomle.pipeline.validate import validate
 from argomle.products.gridfile import Field, write_grid_file
 from argomle.products.provenance import provenance
 from argomle.products.report import atlas, skill
 from argomle.products.report.reading import Product
+from argomle.runner.progress import Reporter
+from argomle.runner.session import Session
+from argomle.stages import commands, report
+from argomle.stages.maps import make_maps
+from argomle.stages.validate import validate
 
 HOSTILE = r"<script>alert(1)</script> $\nosuch$"
 FIVE = ["phi", "theta_lat", "theta_lon", "theta_t", "sigma"]

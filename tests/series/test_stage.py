@@ -12,8 +12,8 @@ from argomle.cluster import stop
 from argomle.cluster.backend import Serial
 from argomle.config.load import load_config
 from argomle.errors import InputError, Stopped
-from argomle.pipeline import trends as stage
 from argomle.products.provenance import TIME_UNITS, provenance
+from argomle.stages import trends as stage
 
 DATES = pd.date_range("2004-01-01", periods=120, freq="MS") + pd.Timedelta(days=14)
 DAYS = (DATES - pd.Timestamp("1950-01-01")).days.to_numpy(float)

@@ -16,11 +16,11 @@ from argomle.config import Config
 from argomle.errors import InputError
 from argomle.field.grid import Grid
 from argomle.files import atomic
-from argomle.pipeline.sample import observed
-from argomle.pipeline.session import Session
-from argomle.pipeline.slab import DATA, MEAN_FILE, Slab, error_column, slab_name
-from argomle.pipeline.store import Recipe, changed_settings, differences, digest
 from argomle.products.observations import Observations
+from argomle.runner.session import Session
+from argomle.runner.store import Recipe, changed_settings, differences, digest
+from argomle.stages.sample import observed
+from argomle.stages.slab import DATA, MEAN_FILE, Slab, error_column, slab_name
 
 OBSERVATIONS = "observations.nc"
 PRODUCTS = ("climatology.nc", "maps.nc", "validation.json", "validation.nc", "trends.nc", "report.html")
@@ -120,7 +120,7 @@ def stored(config: Config) -> Inventory:
 
 def current(session: Session, data: Any = None, commit: bool = True) -> Inventory:
     """Read the inputs unless that has been done. Without `commit`, the observations in use stay as they are."""
-    from argomle.pipeline.ingest import input_stamp
+    from argomle.stages.ingest import input_stamp
 
     config, output = session.config, session.output
     old = Inventory.read(config, output / OBSERVATIONS)
@@ -158,7 +158,7 @@ def current(session: Session, data: Any = None, commit: bool = True) -> Inventor
 
 
 def _ingest(session: Session, data: Any, wanted: dict[str, Any]) -> Inventory:
-    from argomle.pipeline.ingest import ingest
+    from argomle.stages.ingest import ingest
 
     config, path, slabs = session.config, session.output / _STAGED, {}
     errors = wanted["settings"].get("model.sigma", {})

@@ -18,13 +18,13 @@ from argomle.field.land import is_land
 from argomle.field.mean import WIDEST, LocalMean, Rule
 from argomle.field.sphere import KM_PER_DEGREE, chord, unit_vectors, wrap
 from argomle.field.windows import near
-from argomle.pipeline.inventory import OBSERVATIONS, Inventory
-from argomle.pipeline.sample import Sample, observed
-from argomle.pipeline.session import Session, Task
-from argomle.pipeline.slab import Slab, error_column
-from argomle.pipeline.survey import SURVEY, take_survey
 from argomle.products.mean_file import read_mean
 from argomle.products.observations import Observations
+from argomle.runner.session import Session, Task
+from argomle.stages.inventory import OBSERVATIONS, Inventory
+from argomle.stages.sample import Sample, observed
+from argomle.stages.slab import Slab, error_column
+from argomle.stages.survey import SURVEY, take_survey
 
 ANOMALIES, CURVES = "anomalies", "curves"
 BOX = 30  # degrees: the tiles of this stage

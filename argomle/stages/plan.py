@@ -16,15 +16,15 @@ from argomle.cluster.script import clock
 from argomle.field.grid import Tile
 from argomle.field.land import is_land
 from argomle.field.windows import near
-from argomle.pipeline.cells import Neighbourhood, compile_once
-from argomle.pipeline.fit import fit_cells, largest_exact
-from argomle.pipeline.inventory import current
-from argomle.pipeline.mean import helping_km, read_observed, remove_mean
-from argomle.pipeline.progress import Reporter, duration
-from argomle.pipeline.sample import Sample
-from argomle.pipeline.session import Session
-from argomle.pipeline.slab import Slab
-from argomle.pipeline.survey import Survey, take_survey
+from argomle.runner.progress import Reporter, duration
+from argomle.runner.session import Session
+from argomle.stages.cells import Neighbourhood, compile_once
+from argomle.stages.fit import fit_cells, largest_exact
+from argomle.stages.inventory import current
+from argomle.stages.mean import helping_km, read_observed, remove_mean
+from argomle.stages.sample import Sample
+from argomle.stages.slab import Slab
+from argomle.stages.survey import Survey, take_survey
 
 _SURVEYED = 3  # slabs of each variable, of which the others are taken to be the like
 _PLACES, _SECONDS_EACH = 16, 0.25  # trial fits in all, and how long each should run

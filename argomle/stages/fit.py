@@ -14,12 +14,12 @@ from argomle.field.calendar import year_block
 from argomle.field.grid import Tile
 from argomle.gp.model import SIGMA, Parameter
 from argomle.gp.status import Status
-from argomle.pipeline.cells import Neighbourhood, compile_once
-from argomle.pipeline.session import Session, Task
-from argomle.pipeline.slab import Slab
-from argomle.pipeline.survey import SURVEY, Survey
 from argomle.products.fields import fit_fields
 from argomle.products.observations import stored_name
+from argomle.runner.session import Session, Task
+from argomle.stages.cells import Neighbourhood, compile_once
+from argomle.stages.slab import Slab
+from argomle.stages.survey import SURVEY, Survey
 
 Fields = dict[str, np.ndarray]  # by suffix
 _GIVEN_SIGMA = SIGMA._replace(description="root mean square of the given errors")

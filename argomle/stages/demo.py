@@ -13,15 +13,15 @@ from argomle.argo.simulate import REFERENCE_LEVEL, Ocean, Scenario, count_floats
 from argomle.cluster import lock
 from argomle.field.grid import Grid
 from argomle.files import write_text
-from argomle.pipeline import commands
-from argomle.pipeline.maps import make_maps
-from argomle.pipeline.merge import CLIMATOLOGY
-from argomle.pipeline.progress import Reporter
-from argomle.pipeline.report import SIMULATED_FLOATS, TRUTH, make_report
-from argomle.pipeline.session import LOCK, Session, counting
-from argomle.pipeline.validate import validate
 from argomle.products.gridfile import Field, write_grid_file
 from argomle.products.provenance import provenance
+from argomle.runner.progress import Reporter
+from argomle.runner.session import LOCK, Session, counting
+from argomle.stages import commands
+from argomle.stages.maps import make_maps
+from argomle.stages.merge import CLIMATOLOGY
+from argomle.stages.report import SIMULATED_FLOATS, TRUTH, make_report
+from argomle.stages.validate import validate
 
 _UNITS = {"phi": "K2", "theta_lat": "km", "theta_lon": "km", "theta_t": "day", "sigma": "K"}
 _CONFIG = """\

@@ -8,12 +8,12 @@ import numpy as np
 from argomle.cluster import lock
 from argomle.config import Config
 from argomle.gp.status import Status
-from argomle.pipeline.inventory import OBSERVATIONS, PRODUCTS, Inventory, stored
-from argomle.pipeline.progress import duration
-from argomle.pipeline.session import LOCK, read_journal
-from argomle.pipeline.slab import Slab
-from argomle.pipeline.survey import read_survey
 from argomle.products.observations import stored_name
+from argomle.runner.progress import duration
+from argomle.runner.session import LOCK, read_journal
+from argomle.stages.inventory import OBSERVATIONS, PRODUCTS, Inventory, stored
+from argomle.stages.slab import Slab
+from argomle.stages.survey import read_survey
 
 _RECENT = 2000  # tiles whose times give the pace
 

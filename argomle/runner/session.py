@@ -15,7 +15,7 @@ from argomle.cluster.launch import open_backend
 from argomle.config import Config
 from argomle.errors import InputError
 from argomle.files import PARTIAL_SUFFIX
-from argomle.pipeline.progress import Reporter
+from argomle.runner.progress import Reporter
 
 LOCK = ".lock"
 JOURNAL = Path("work", "journal.jsonl")

@@ -12,20 +12,20 @@ from argomle.field.calendar import month_number
 from argomle.field.grid import Tile
 from argomle.gp.reference import reference_covariance
 from argomle.gp.sample import as_points
-from argomle.pipeline.cells import Neighbourhood, compile_once
-from argomle.pipeline.commands import OTHER_SHARDS, fitted
-from argomle.pipeline.fit import ensure_fits, survey_of
-from argomle.pipeline.inventory import Inventory
-from argomle.pipeline.mean import ANOMALIES, ensure_means
-from argomle.pipeline.merge import product_attributes
-from argomle.pipeline.parameters import OWNERS, PARAMETERS, ensure_parameters, nearest, tile_tasks, usable_cells
-from argomle.pipeline.sample import Sample
-from argomle.pipeline.session import Session
-from argomle.pipeline.slab import Slab
-from argomle.pipeline.store import Store
 from argomle.products import validation
 from argomle.products.tile import read_rows
 from argomle.products.validation import MODELS, SCHEMES, SCORES
+from argomle.runner.session import Session
+from argomle.runner.store import Store
+from argomle.stages.cells import Neighbourhood, compile_once
+from argomle.stages.commands import OTHER_SHARDS, fitted
+from argomle.stages.fit import ensure_fits, survey_of
+from argomle.stages.inventory import Inventory
+from argomle.stages.mean import ANOMALIES, ensure_means
+from argomle.stages.merge import product_attributes
+from argomle.stages.parameters import OWNERS, PARAMETERS, ensure_parameters, nearest, tile_tasks, usable_cells
+from argomle.stages.sample import Sample
+from argomle.stages.slab import Slab
 
 ROWS, RESULTS = "validation.json", "validation.nc"
 _STAGE = "validate"

@@ -8,8 +8,8 @@ from argomle.config import Config
 from argomle.field.calendar import first_month
 from argomle.field.grid import Grid
 from argomle.field.windows import Window
-from argomle.pipeline.store import Recipe, Store, changed_settings, digest
 from argomle.products.observations import stored_name
+from argomle.runner.store import Recipe, Store, changed_settings, digest
 
 DATA, MEAN_FILE = "observations", "mean file"  # entries of a recipe that are digests
 

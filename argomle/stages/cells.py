@@ -9,9 +9,9 @@ from argomle.cluster import lock
 from argomle.field import calendar
 from argomle.field.grid import Tile
 from argomle.field.windows import Places
-from argomle.pipeline.mean import ANOMALIES
-from argomle.pipeline.sample import Sample, read_near
-from argomle.pipeline.slab import Slab
+from argomle.stages.mean import ANOMALIES
+from argomle.stages.sample import Sample, read_near
+from argomle.stages.slab import Slab
 
 
 class Neighbourhood:

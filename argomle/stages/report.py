@@ -12,11 +12,6 @@ from argomle.field.grid import Tile
 from argomle.gp.dense import covariance
 from argomle.gp.sample import as_points, split
 from argomle.gp.status import Status
-from argomle.pipeline import inventory
-from argomle.pipeline.cells import Neighbourhood
-from argomle.pipeline.mean import ANOMALIES
-from argomle.pipeline.session import Session, counting
-from argomle.pipeline.slab import Slab
 from argomle.products.observations import stored_name
 from argomle.products.report.canvas import render
 from argomle.products.report.contents import Contents
@@ -25,6 +20,11 @@ from argomle.products.report.page import FIGURES, REPORT, Page, write_report
 from argomle.products.report.parts import Picture, number
 from argomle.products.report.reading import Layer, Product
 from argomle.products.report.sources import fit_keys, open_sources
+from argomle.runner.session import Session, counting
+from argomle.stages import inventory
+from argomle.stages.cells import Neighbourhood
+from argomle.stages.mean import ANOMALIES
+from argomle.stages.slab import Slab
 
 SIMULATED_FLOATS, TRUTH = "dac/simulated", "truth.nc"
 _NO_ANOMALIES = (

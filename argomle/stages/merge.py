@@ -13,16 +13,16 @@ from argomle.cluster import stop
 from argomle.errors import InputError
 from argomle.field import curve
 from argomle.gp.status import Status
-from argomle.pipeline.fit import Fields, assemble, missing_tiles, reported_parameters
-from argomle.pipeline.inventory import Inventory
-from argomle.pipeline.mean import CURVES
-from argomle.pipeline.session import Session, counting
-from argomle.pipeline.slab import Slab
-from argomle.pipeline.survey import SURVEY
 from argomle.products.fields import fit_fields, mean_fields
 from argomle.products.gridfile import write_grid_file
 from argomle.products.observations import stored_name
 from argomle.products.provenance import provenance
+from argomle.runner.session import Session, counting
+from argomle.stages.fit import Fields, assemble, missing_tiles, reported_parameters
+from argomle.stages.inventory import Inventory
+from argomle.stages.mean import CURVES
+from argomle.stages.slab import Slab
+from argomle.stages.survey import SURVEY
 
 CLIMATOLOGY = "climatology.nc"
 _COUNTS = ("observations", "screened", "without_mean")

@@ -3,14 +3,14 @@
 from typing import Any
 
 from argomle.errors import InputError
-from argomle.pipeline import inventory as inventories
-from argomle.pipeline.fit import ensure_fits, missing_tiles
-from argomle.pipeline.inventory import Inventory
-from argomle.pipeline.mean import ensure_means
-from argomle.pipeline.merge import CLIMATOLOGY, summary
-from argomle.pipeline.merge import merge as merge_tiles
-from argomle.pipeline.session import Session
 from argomle.products.gridfile import read_keys
+from argomle.runner.session import Session
+from argomle.stages import inventory as inventories
+from argomle.stages.fit import ensure_fits, missing_tiles
+from argomle.stages.inventory import Inventory
+from argomle.stages.mean import ensure_means
+from argomle.stages.merge import CLIMATOLOGY, summary
+from argomle.stages.merge import merge as merge_tiles
 
 OTHER_SHARDS = "This shard is done. The last one to finish writes the product."
 
@@ -61,7 +61,7 @@ def fitted(session: Session) -> Inventory:
 
 
 def trends(session: Session) -> None:
-    from argomle.pipeline.trends import trends as fit_trends
+    from argomle.stages.trends import trends as fit_trends
 
     with session.counting("trends", "bands") as progress:
         lines = fit_trends(session.config, session.backend, progress)

@@ -9,9 +9,9 @@ from argomle.field.calendar import year_block
 from argomle.field.grid import Grid, Tile
 from argomle.field.windows import Places
 from argomle.gp.effort import expected_seconds
-from argomle.pipeline.sample import Sample
-from argomle.pipeline.slab import Slab
 from argomle.products.tile import Variables
+from argomle.stages.sample import Sample
+from argomle.stages.slab import Slab
 
 SURVEY = "survey"
 # A tile should take a `_TILES`th of its slab's time, but neither so little that writing it tells, nor so much that a

@@ -11,19 +11,19 @@ from argomle.cluster import stop
 from argomle.errors import InputError
 from argomle.field import calendar, curve
 from argomle.field.grid import Tile
-from argomle.pipeline.cells import Neighbourhood, compile_once
-from argomle.pipeline.commands import OTHER_SHARDS, fitted
-from argomle.pipeline.fit import Fields, survey_of
-from argomle.pipeline.inventory import Inventory
-from argomle.pipeline.mean import CURVES
-from argomle.pipeline.merge import product_attributes, slab_loader
-from argomle.pipeline.parameters import PARAMETERS, ensure_parameters, nearest, tile_tasks, usable_cells
-from argomle.pipeline.session import Session
-from argomle.pipeline.slab import Slab
-from argomle.pipeline.store import Store, digest
 from argomle.products.fields import map_fields
 from argomle.products.gridfile import read_keys, write_grid_file
 from argomle.products.observations import stored_name
+from argomle.runner.session import Session
+from argomle.runner.store import Store, digest
+from argomle.stages.cells import Neighbourhood, compile_once
+from argomle.stages.commands import OTHER_SHARDS, fitted
+from argomle.stages.fit import Fields, survey_of
+from argomle.stages.inventory import Inventory
+from argomle.stages.mean import CURVES
+from argomle.stages.merge import product_attributes, slab_loader
+from argomle.stages.parameters import PARAMETERS, ensure_parameters, nearest, tile_tasks, usable_cells
+from argomle.stages.slab import Slab
 
 MAPS = "maps.nc"
 _MARGIN_RANGES, _MARGIN_DAYS = 5, (30, 180)  # how far beyond its year a block looks

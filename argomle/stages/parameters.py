@@ -10,12 +10,12 @@ from argomle.field.borrow import borrow
 from argomle.field.grid import Tile
 from argomle.field.sphere import chord, unit_vectors
 from argomle.gp.status import Status
-from argomle.pipeline.fit import assemble, survey_of
-from argomle.pipeline.mean import ANOMALIES
-from argomle.pipeline.sample import Sample
-from argomle.pipeline.session import Session, Task
-from argomle.pipeline.slab import Slab
-from argomle.pipeline.store import Store
+from argomle.runner.session import Session, Task
+from argomle.runner.store import Store
+from argomle.stages.fit import assemble, survey_of
+from argomle.stages.mean import ANOMALIES
+from argomle.stages.sample import Sample
+from argomle.stages.slab import Slab
 
 PARAMETERS = "parameters"
 OWNERS = "owners"

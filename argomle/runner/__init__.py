@@ -1,0 +1,1 @@
+"""Tasks, checkpoints, resuming and time limits, for every stage."""

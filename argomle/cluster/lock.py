@@ -14,7 +14,9 @@ from argomle.cluster import lease, stop
 from argomle.errors import InputError
 
 RETRY_SECONDS = 2.0  # outlasts the moment for which `is_held` takes the lock
+FAULT_PAUSES = (0.02, 0.1, 0.3, 0.6)  # seconds between tries, while the lock service fails
 _BUSY = (errno.EAGAIN, errno.EACCES)
+_UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, errno.EBADF)
 _descriptors: set[int] = set()
 
 
@@ -56,25 +58,51 @@ def is_held(path: Path) -> bool:
                 if taken is None:
                     return lease.is_held(path) or _flock(descriptor, shared=True) is False
                 if taken:
-                    return False
+                    return lease.is_held(path, flock_is_free=True)
                 time.sleep(random.uniform(0.002, 0.02))
             return True
     except OSError:
         return False
 
 
+def try_flock(path: Path) -> bool | None:
+    """Whether flock alone would give this process the existing file `path` now; None where flock does not work."""
+    with _opened(path, os.O_RDWR) as descriptor:
+        return _flock(descriptor, shared=False)
+
+
 def _take(path: Path, descriptor: int, shared: bool, stack: contextlib.ExitStack) -> bool:
-    taken = _flock(descriptor, shared)
-    return lease.take(path, shared, stack) if taken is None else taken
+    flocked = _flock(descriptor, shared)
+    if flocked is False:
+        return False
+    try:
+        if lease.take(path, shared, bool(flocked), stack):
+            return True
+    except OSError:  # no room for a marker, or no right to make one
+        if not flocked:
+            raise
+        if not lease.is_held(path, flock_is_free=True):
+            return True
+    if flocked:
+        with contextlib.suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_UN)
+    return False
 
 
 def _flock(descriptor: int, shared: bool) -> bool | None:
-    """Whether the lock was taken, or None where the file system has no flock."""
-    try:
-        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-    except OSError as error:
-        return False if error.errno in _BUSY else None
-    return True
+    """Whether the lock was taken, or None where flock does not work. A fault such as ENOLCK may pass."""
+    for pause in (0, *FAULT_PAUSES):
+        time.sleep(pause)
+        try:
+            fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in _BUSY:
+                return False
+            if error.errno in _UNSUPPORTED:
+                break
+        else:
+            return True
+    return None
 
 
 def _holder(descriptor: int) -> str:

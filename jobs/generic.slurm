@@ -8,6 +8,8 @@
 #SBATCH --cpus-per-task=1
 #SBATCH --time=04:00:00
 #SBATCH --output=argomle-%j.out
+#SBATCH --open-mode=append
+#SBATCH --requeue
 
 # A job that stops unfinished submits a copy of this script, with the next round written into it.
 argomle_round=1
@@ -33,27 +35,47 @@ give_up() {
     exit 75
 }
 
+# A launcher can turn exit status 75 into 143, or lose a rank with any status. So argomle writes its own into a file.
+launch() {
+    local -x ARGOMLE_STATUS_FILE=$submitted_from/.argomle-${SLURM_JOB_ID:-$$}.status
+    true >"$ARGOMLE_STATUS_FILE"
+    srun --wait=60 "$python" -m argomle "$@"
+    local launcher_status=$? word
+    word=$(cat -- "$ARGOMLE_STATUS_FILE")
+    rm -f -- "$ARGOMLE_STATUS_FILE"
+    case $word in
+    [0-9]*) return "$word" ;;
+    running) echo "argomle: $1 was killed (exit status $launcher_status). Was memory short, or a node lost?" >&2 ;;
+    *) return "$launcher_status" ;;
+    esac
+    return 75
+}
+
 terminated=no
 trap 'terminated=yes' TERM
 trap : USR1
 
 before=$(units_done)
+launch doctor "${arguments[@]}"
+status=$?
 stages=(run)
 for stage in "${stages[@]}"; do
+    ((status == 0)) || break
     status=75
     [[ $terminated == no ]] || break
     left=$((time_limit > SECONDS ? time_limit - SECONDS : 1))
-    srun --wait=60 "$python" -m argomle "$stage" "${arguments[@]}" --set "run.time_limit=${left}s"
+    launch "$stage" "${arguments[@]}" --set "run.time_limit=${left}s"
     status=$?
-    ((status == 0)) || break
 done
 
 # Exit status 75 asks for another job. So does SIGTERM at the end of the wall time; an earlier one is scancel.
 if ((status == 0)) || [[ $status != 75 && $terminated == no ]]; then
+    ((status == 0)) || echo "argomle: the job failed with exit status $status, and is not resubmitted." >&2
     exit "$status"
 fi
 after=$(units_done)
-[[ $terminated == no ]] || ((SECONDS >= 14340)) || give_up "it was cancelled."
+[[ $terminated == no ]] || ((SECONDS >= 14340)) ||
+    give_up "it was cancelled. If a node failed, the scheduler starts it again."
 ((after > before)) || give_up "it made no progress. Give it a longer wall time."
 ((argomle_round < last_round)) || give_up "job.max_resubmits is used up. Submit it again to go on."
 

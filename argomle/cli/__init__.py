@@ -7,9 +7,10 @@ import typer
 
 from argomle import __version__
 from argomle.cli import stages, starters
+from argomle.cli.doctor import doctor
 from argomle.cli.submit import submit
-from argomle.cluster.launcher import find_launcher
-from argomle.errors import ArgomleError, Stopped
+from argomle.cluster import last_word
+from argomle.errors import ArgomleError, InputError, Stopped
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -38,13 +39,23 @@ for _command in (
 ):
     app.command(_command.__name__.rstrip("_"))(_command)
 
+app.command()(doctor)
+
 
 def main() -> None:
+    with last_word.recorded():
+        _run_command()
+
+
+def _run_command() -> None:
     try:
         app(prog_name="argomle")
     except ArgomleError as error:
-        launcher = find_launcher()
-        if not getattr(error, "silent", launcher is not None and launcher.rank > 0 and error.exit_status == 2):
+        if isinstance(error, InputError):
+            from argomle.cluster.launch import leave_to_rank_0
+
+            leave_to_rank_0(error)
+        if not getattr(error, "silent", False):
             print(f"argomle: {'' if isinstance(error, Stopped) else 'error: '}{error}", file=sys.stderr, flush=True)
         sys.exit(error.exit_status)
     except OSError as error:

@@ -30,7 +30,7 @@ class Dispatcher(abc.ABC):
 
     @abc.abstractmethod
     def has_room(self) -> bool:
-        """Whether a process is free for a task."""
+        """Whether another task can be handed over."""
 
     @abc.abstractmethod
     def hand(self, work: Work) -> None:
@@ -48,6 +48,10 @@ class Dispatcher(abc.ABC):
     def abandon(self) -> None:
         """Do without the tasks in flight, which have not answered."""
 
+    def hold_back(self) -> set[int]:
+        """Withdraw the tasks that were handed over and have not started, and return their numbers."""
+        return set()
+
     def run(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[tuple[Task, Result]]:
         self.settle()
         stage, pickled = uuid.uuid4().hex, cloudpickle.dumps(function)
@@ -56,8 +60,10 @@ class Dispatcher(abc.ABC):
         try:
             while finished < len(tasks):
                 winding_down = errors or stop.wind_down_reason()
-                if winding_down and not self._flying:
-                    raise _cause(errors)
+                if winding_down:
+                    self._flying -= self.hold_back()
+                    if not self._flying:
+                        raise _cause(errors)
                 while not winding_down and handed < len(tasks) and self.has_room():
                     self.hand(Work(stage, pickled, handed, cloudpickle.dumps(tasks[handed])))
                     self._flying.add(handed)
@@ -83,6 +89,7 @@ class Dispatcher(abc.ABC):
     def _step(self, give_up: bool) -> list[Outcome]:
         if give_up and self._abandon_at == math.inf:
             self._abandon_at = time.monotonic() + PATIENCE
+            self._flying -= self.hold_back()
             self.cancel()
         outcomes = self.collect()
         self._flying -= {outcome.number for outcome in outcomes}

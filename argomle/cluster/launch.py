@@ -19,6 +19,13 @@ def launcher_rank() -> int:
     return launcher.rank if launcher else 0
 
 
+def leave_to_rank_0(error: InputError) -> None:
+    """Every rank meets a fault of the settings, before MPI has started. Rank 0 alone is to tell of it."""
+    if launcher_rank() > 0 and not hasattr(error, "silent"):
+        vars(error)["silent"] = True
+        time.sleep(2)  # some launchers kill all ranks at the first exit: let rank 0 speak first
+
+
 @contextlib.contextmanager
 def open_backend(
     name: str,
@@ -36,14 +43,13 @@ def open_backend(
         try:
             opening = _choose(name, workers, scheduler)
         except InputError as error:
-            if launcher_rank() > 0:
-                vars(error)["silent"] = True
-                time.sleep(2)  # some launchers kill all ranks at the first exit: let rank 0 speak first
+            leave_to_rank_0(error)
             raise
         yield stack.enter_context(opening)
 
 
-def _choose(name: str, workers: int | None, scheduler: str | None) -> contextlib.AbstractContextManager[Backend | None]:
+def check_choice(name: str, workers: int | None, scheduler: str | None) -> None:
+    """Refuse the settings under `run` unless they suit each other and the way that this process was started."""
     if name not in NAMES:
         raise InputError(f"run.backend: `{name}` is not one of {', '.join(NAMES)}.")
     if workers is not None and workers < 1:
@@ -51,15 +57,20 @@ def _choose(name: str, workers: int | None, scheduler: str | None) -> contextlib
     if scheduler and name != "dask":
         raise InputError("run.scheduler is the address of a Dask scheduler. Set run.backend to dask, or remove it.")
     launcher = find_launcher()
-    if name == "mpi" or (name == "auto" and launcher):
-        from argomle.cluster import mpi
-
-        return mpi.open_world(mpi.load(launcher))
-    if launcher and launcher.size > 1:
+    if name in ("local", "dask") and launcher and launcher.size > 1:
         raise InputError(
             f"run.backend is {name}, but {launcher.name} started several processes, and each would do the whole run. "
             "Set run.backend to auto or mpi, or start argomle without the launcher."
         )
+
+
+def _choose(name: str, workers: int | None, scheduler: str | None) -> contextlib.AbstractContextManager[Backend | None]:
+    check_choice(name, workers, scheduler)
+    launcher = find_launcher()
+    if name == "mpi" or (name == "auto" and launcher):
+        from argomle.cluster import mpi
+
+        return mpi.open_world(mpi.load(launcher))
     if name == "dask":
         from argomle.cluster.dask import open_dask
 

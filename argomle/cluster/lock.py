@@ -65,10 +65,15 @@ def is_held(path: Path) -> bool:
         return False
 
 
-def try_flock(path: Path) -> bool | None:
-    """Whether flock alone would give this process the existing file `path` now; None where flock does not work."""
-    with _opened(path, os.O_RDWR) as descriptor:
-        return _flock(descriptor, shared=False)
+@contextlib.contextmanager
+def flocked(path: Path, shared: bool = False) -> Iterator[bool | None]:
+    """Try flock alone on an existing file, for the block. Yields whether it was taken; None where it does not work."""
+    with contextlib.ExitStack() as stack:
+        try:
+            taken = _flock(stack.enter_context(_opened(path, os.O_RDWR)), shared)
+        except OSError:
+            taken = None
+        yield taken
 
 
 def _take(path: Path, descriptor: int, shared: bool, stack: contextlib.ExitStack) -> bool:

@@ -6,10 +6,24 @@ from pathlib import Path
 
 from argomle.cluster.backend import Backend
 
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def host_memory() -> int:
+    """Bytes: this machine's memory, or less if a control group, such as a batch job's, sets a limit."""
+    limits, files = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")], [_GROUPS / "memory.max"]
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers in ("", "memory"):  # version 2, version 1
+                group, name = Path(path.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+                files += [_GROUPS / controllers / level / name for level in (group, *group.parents)]
+    for file in files:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
+    return min(limits)
+
 
 def memory_per_process(backend: Backend) -> float:
-    """Bytes: this machine's memory, or its control group's, shared among as many processes as may run on it."""
-    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with contextlib.suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total / (backend.size if backend.name == "local" else min(backend.size, os.cpu_count() or 1))
+    """Bytes: this host's memory, shared among as many processes as may run on it."""
+    return host_memory() / (backend.size if backend.name == "local" else min(backend.size, os.cpu_count() or 1))

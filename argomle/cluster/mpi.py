@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from argomle.cluster import stop
 from argomle.cluster.dispatch import PATIENCE, TICK, Dispatcher
+from argomle.cluster.last_word import exit_status
 from argomle.cluster.launcher import OPEN_MPI, Launcher
 from argomle.cluster.schedule import LARGE_JOB
 from argomle.cluster.work import Outcome, Work, perform
@@ -41,8 +42,8 @@ class Finish(NamedTuple):
     message: str
 
 
-def load(launcher: Launcher | None) -> Any:
-    """Start MPI and return mpi4py's module, once it is clear that the library and the launcher belong together."""
+def library() -> Any:
+    """mpi4py's module, with MPI loaded and not yet started."""
     try:
         import mpi4py
 
@@ -53,6 +54,18 @@ def load(launcher: Launcher | None) -> Any:
             f"cannot load an MPI library ({str(error).strip().splitlines()[0]}). On a cluster, load the site's MPI "
             "module; elsewhere, `pip install mpich`. Or run without a launcher, with run.backend auto or local."
         ) from None
+    return MPI
+
+
+def library_name(mpi: Any) -> str:
+    return " ".join(
+        mpi.Get_library_version().strip("\0").strip().splitlines()[0].split(",")[0].replace("Version:", "").split()
+    )
+
+
+def load(launcher: Launcher | None) -> Any:
+    """Start MPI and return mpi4py's module, once it is clear that the library and the launcher belong together."""
+    MPI = library()
     if not MPI.Is_initialized():
         if launcher and launcher.name == OPEN_MPI and MPI.get_vendor()[0] == "MPICH":  # which would abort as it starts
             raise _mismatch(MPI, f"{launcher.name} started this process")
@@ -65,10 +78,9 @@ def load(launcher: Launcher | None) -> Any:
 
 
 def _mismatch(mpi: Any, symptom: str) -> InputError:
-    library = " ".join(mpi.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
     return InputError(
-        f"{symptom}: mpi4py has loaded another MPI ({library}). Use that library's launcher (under srun, the right "
-        "--mpi=), or install mpi4py against the site's MPI and `pip uninstall mpich`."
+        f"{symptom}: mpi4py has loaded another MPI ({library_name(mpi)}). Use that library's launcher (under srun, "
+        "the right --mpi=), or install mpi4py against the site's MPI and `pip uninstall mpich`."
     )
 
 
@@ -80,7 +92,7 @@ def open_world(mpi: Any) -> Iterator["Driver | None"]:
         try:
             finish = rank.serve()
         except BaseException as error:
-            _abort_at_exit(_exit_status(error))
+            abort_at_exit(exit_status(error))
             raise
         if finish.status:
             raise _echo(finish)
@@ -91,17 +103,11 @@ def open_world(mpi: Any) -> Iterator["Driver | None"]:
     try:
         yield driver
     except BaseException as error:
-        finish = Finish(_exit_status(error), str(error))
+        finish = Finish(exit_status(error), str(error))
         raise
     finally:
         sys.setswitchinterval(interval)
         driver.finish(finish)
-
-
-def _exit_status(error: BaseException) -> int:
-    if isinstance(error, SystemExit):
-        return error.code if isinstance(error.code, int) else int(error.code is not None)
-    return Stopped.exit_status if isinstance(error, KeyboardInterrupt) else getattr(error, "exit_status", 1)
 
 
 def _echo(finish: Finish) -> ArgomleError:
@@ -112,7 +118,7 @@ def _echo(finish: Finish) -> ArgomleError:
     return error
 
 
-def _abort_at_exit(status: int) -> None:
+def abort_at_exit(status: int) -> None:
     """End every rank when this one exits, after it has printed its error. MPI_Finalize would wait for ever."""
     from mpi4py.run import set_abort_status
 
@@ -244,4 +250,4 @@ class Driver(Dispatcher):
             if clean:
                 self._rank.close()
             else:
-                _abort_at_exit(finish.status)
+                abort_at_exit(finish.status)

@@ -16,11 +16,20 @@ class Scheduler(NamedTuple):
     submit_folder_variable: str
     array_option: str
     array_variable: str
+    job_variable: str
 
 
-PBS = Scheduler("pbs", "qsub", "qdel", "#PBS", ".pbs", "PBS_O_WORKDIR", "-J", "PBS_ARRAY_INDEX")
+PBS = Scheduler("pbs", "qsub", "qdel", "#PBS", ".pbs", "PBS_O_WORKDIR", "-J", "PBS_ARRAY_INDEX", "PBS_JOBID")
 SLURM = Scheduler(
-    "slurm", "sbatch", "scancel", "#SBATCH", ".slurm", "SLURM_SUBMIT_DIR", "--array", "SLURM_ARRAY_TASK_ID"
+    "slurm",
+    "sbatch",
+    "scancel",
+    "#SBATCH",
+    ".slurm",
+    "SLURM_SUBMIT_DIR",
+    "--array",
+    "SLURM_ARRAY_TASK_ID",
+    "SLURM_JOB_ID",
 )
 
 
@@ -34,7 +43,9 @@ class Preset(NamedTuple):
     needs_account: bool = False
     directives: tuple[str, ...] = ()
     setup: tuple[str, ...] = ()
+    warning: str | None = None
     max_cores_per_node: int | None = None
+    whole_nodes: bool = False  # a job asks for all of a node's cores, however many it uses; of `queue` alone
     max_cores: int | None = None  # this limit and the next are those of `queue`
     max_walltime: int | None = None
 
@@ -51,6 +62,7 @@ PRESETS = {
         needs_account=True,
         directives=(_LIVE_LOG,),
         setup=("export MPI_SHEPHERD=true  # MPT needs it to start a program that is not linked against it",),
+        warning="Cheyenne was retired in December 2023. Its successor's preset is derecho.",
         max_cores_per_node=36,
         max_walltime=12 * HOUR,
     ),
@@ -63,6 +75,7 @@ PRESETS = {
         needs_account=True,
         directives=(_LIVE_LOG,),
         max_cores_per_node=128,
+        whole_nodes=True,
         max_walltime=12 * HOUR,
     ),
     "casper": Preset(
@@ -73,6 +86,7 @@ PRESETS = {
         gb_per_core=2,
         needs_account=True,
         directives=(_LIVE_LOG,),
+        max_cores_per_node=62,
         max_cores=144,
         max_walltime=24 * HOUR,
     ),

@@ -33,6 +33,7 @@ class Request:
     queue: str | None
     nodes: int
     cores_per_node: int
+    ncpus: int  # the cores to ask for on each node, which may be more than are used
     memory_gb: int | None
     walltime_seconds: int
     time_limit: int

@@ -52,6 +52,7 @@ def write_job(
         raise InputError(f"neither sbatch nor qsub is on PATH. Choose a --preset: {', '.join(PRESETS)}.")
     request = _request(config, name, config_path, list(overrides), portable)
     warnings = [f"input.paths: nothing is at {path} yet." for path in _missing_inputs(config)]
+    warnings += filter(None, [PRESETS[name].warning])
     if request.account == NO_ACCOUNT and not config.job.account:
         problem = f"{name} needs a project to charge. Give --account, or job.account."
         if not preview and not template:
@@ -91,6 +92,7 @@ def _request(config: Config, name: str, config_path: Path, overrides: list[str],
         queue=job.queue or preset.queue,
         nodes=job.nodes,
         cores_per_node=cores,
+        ncpus=preset.cores_per_node if preset.whole_nodes and job.queue in (None, preset.queue) else cores,
         memory_gb=job.memory_gb or (preset.gb_per_core * cores if preset.gb_per_core else None),
         walltime_seconds=walltime,
         time_limit=min(time_limit_for(walltime), math.ceil(min(run.time_limit or walltime, walltime))),
@@ -120,7 +122,8 @@ def _check_limits(config: Config, name: str, cores: int, walltime: int) -> None:
     job, preset = config.job, PRESETS[name]
     if preset.max_cores_per_node and cores > preset.max_cores_per_node:
         raise InputError(
-            f"job.cores_per_node: a {name} node has {preset.max_cores_per_node} cores, not {cores}. Raise job.nodes."
+            f"job.cores_per_node: a {name} node has {preset.max_cores_per_node} cores at most, not {cores}. "
+            "Raise job.nodes."
         )
     if job.queue not in (None, preset.queue):
         return

@@ -52,13 +52,20 @@ def endless(task):
 
 def failing(how, task):
     meet(2)
-    if task == 1:
+    if task == 1 and how != "killed":
         forever(heed=how != "stuck")
     if how == "input":
         raise InputError("floats.csv: no column `temp`.")
     if how == "killed":
         os.kill(os.getpid(), signal.SIGKILL)
     return 1 / 0
+
+
+def fatal_once(task):
+    if task == 3 and not (folder / "killed").exists():
+        (folder / "killed").touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return task**2
 
 
 def slow_first(task):
@@ -87,6 +94,12 @@ def drive(backend):
             say(done=task)
             if scenario == "limit":
                 (folder / "seen").touch()
+    elif scenario == "lost":
+        say(results=sorted(backend.run(fatal_once, range(9))))
+    elif scenario == "backlog":
+        for task, _ in backend.run(time.sleep, [0] + [1] * 600):
+            stop.made_progress()
+            say(done=task)
     elif scenario == "large":
         list(backend.run(meet, [1] * 6))
     elif scenario == "driver-error":
@@ -99,8 +112,9 @@ def drive(backend):
 
 if scenario == "large":
     mpi.LARGE_JOB = 1
+time_limit = 1.0 if scenario in ("limit", "grace", "backlog") else None
 try:
-    with open_backend(name, 2, scheduler, 1.0 if scenario in ("limit", "grace") else None, time.time() - 5) as backend:
+    with open_backend(name, 2, scheduler, time_limit, time.time() - 5) as backend:
         if backend is not None:
             (folder / "driver").write_text(str(os.getpid()))
             drive(backend)

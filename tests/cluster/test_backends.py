@@ -57,9 +57,22 @@ def test_a_task_that_ignores_cancellation_does_not_hang_a_failed_run(start, back
     assert "ZeroDivisionError" in run.said("message")[0]
 
 
+def test_dask_runs_again_the_task_of_a_lost_worker(start, tmp_path):
+    run = start("dask", "lost")
+    assert run.finish() == 0, run.stderr
+    assert (tmp_path / "killed").exists()
+    assert run.said("results") == [[[task, task**2] for task in range(9)]]
+
+
+def test_at_the_time_limit_dask_finishes_what_it_has_started_and_drops_its_backlog(start):
+    run = start("dask", "backlog")
+    assert run.finish() == 75, run.stderr
+    assert 2 <= len(run.said("done")) < 30
+
+
 @every_backend
-def test_a_killed_worker_ends_the_run(start, backend):
-    run = start(backend, "killed")
+def test_a_task_that_always_kills_its_worker_ends_the_run(start, backend):
+    run = start(backend, "killed", env={"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "1"})
     status = run.finish()
     if backend == "mpi":  # the launcher reports it
         assert status not in (0, 75)

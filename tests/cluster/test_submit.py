@@ -99,6 +99,8 @@ def statuses(jobs):
     [
         ("cheyenne --nodes 4", ["-q regular", "select=4:ncpus=36:mpiprocs=36:ompthreads=1", 'mpiexec_mpt "$python"']),
         ("derecho --nodes 2", ["-q main", "-A P1", "walltime=12:00:00", "mpiexec -n 256 -ppn 128 "]),
+        ("derecho --cores-per-node 32", ["select=1:ncpus=128:mpiprocs=32:", "\nexport PALS_TRANSFER=false"]),
+        ("derecho --cores-per-node 4 --queue develop", ["select=1:ncpus=4:mpiprocs=4:"]),
         ("casper --cores-per-node 8", ["-q casper", "select=1:ncpus=8:mpiprocs=8:ompthreads=1:mem=16GB", "mpirun "]),
         ("pbs --nodes 3 --walltime 90m", ["walltime=01:30:00", "mpiexec -n 48 ", "time_limit=5130"]),
         ("pbs --shards 5", ["#PBS -J 1-5", "mpiprocs=1:", "run.workers=16"]),
@@ -127,8 +129,11 @@ def test_an_unfinished_job_resubmits_itself_until_it_is_done(site, preset):
     [
         ([[1, 75], [0, 75]], [], [75, 75], "no progress"),
         ([[1, 75]] * 9, [], [75, 75, 75], "max_resubmits is used up"),
-        ([[1, 1]], [], [1], ""),
-        ([[1, 2]], [], [2], ""),
+        ([[1, 1]], [], [1], "failed with exit status 1"),
+        ([[1, 143, "2"]], [], [2], "failed with exit status 2"),  # as Cray's launcher reports it
+        ([[1, 143, "75"], [1, 143, "0"]], [], [75, 0], ""),
+        ([[1, 9, "running"], [0, 0, "running"]], [], [75, 75], "no progress"),  # a rank was lost
+        ([], ["touch ill"], [2], "failed with exit status 2"),
         ([[1, 75, "SIGTERM"]], [], [75], "cancelled"),
         ([[1, 143, "SIGTERM"], [1, 0]], ["SECONDS=3599"], [75, 0], ""),  # killed at the end of the wall time
         ([[1, 75, "SIGUSR1"], [1, 0]], [], [75, 0], ""),
@@ -141,6 +146,7 @@ def test_a_job_goes_on_only_within_its_bound_after_progress_and_a_clean_stop(sit
     jobs = site.drain(*plan)
     assert statuses(jobs) == expected
     assert last_words in jobs[-1].stderr
+    assert not list(site.folder.rglob("*.status"))
 
 
 def test_stages_run_in_turn_within_what_is_left_of_the_time_limit(site):
@@ -206,6 +212,7 @@ def test_a_faulty_template_is_refused_with_its_fault(site, text, complaint):
         ("--preset derecho --walltime 13h", "allows 12:00:00"),
         ("--preset cheyenne --cores-per-node 40", "has 36 cores"),
         ("--preset casper --nodes 10", "allows 144 cores"),
+        ("--preset casper --cores-per-node 64", "has 62 cores"),
         ("--preset summit", "job.preset"),
         ("--walltime 30", "from a minute"),
         ("--nodes 0", "job.nodes"),
@@ -243,7 +250,8 @@ def test_the_preset_and_project_come_from_the_machine(site, monkeypatch):
         site.submit("")
 
 
-def test_a_missing_input_is_a_warning(site):
+def test_a_missing_input_and_a_retired_machine_are_warnings(site):
+    assert "Cheyenne was retired" in site.submit("--dry-run --preset cheyenne").stderr
     assert "nothing is at" in site.submit("--dry-run --set input.paths=typo.csv").stderr
 
 
@@ -265,7 +273,7 @@ def test_shellcheck_finds_nothing_in_any_script(site):
     for preset in PRESETS:
         Path(f"{preset}.sh").write_text(site.script(f"--preset {preset}"))
     for arguments in (
-        [*ROOT.glob("jobs/*"), ROOT / "scripts" / "slurm-trial"],
+        [*ROOT.glob("jobs/*")],
         ["--exclude=SC2016,SC1003", *Path().glob("*.sh")],  # notes that the folder's quoted $ and \ stay text
     ):
         result = subprocess.run([shellcheck, *arguments], capture_output=True, text=True)

@@ -1,0 +1,67 @@
+"""Whether each host has cores and memory for its processes, and a place for compiled code."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from argomle.cluster.doctor.findings import OK, WARNING, Finding, Plan, Ranks, counted, named
+from argomle.cluster.local import usable_cores
+from argomle.cluster.memory import host_memory
+
+ENOUGH_MEMORY = 1e9  # bytes for each process
+
+
+def check(ranks: Ranks, plan: Plan, find_cache: Callable[[], Path | None]) -> Iterator[Finding]:
+    if ranks.is_mpi:
+        allowed: dict[str, set[int]] = defaultdict(set)
+        for host, own in zip(ranks.hosts, ranks.share(_allowed_cores()), strict=True):
+            allowed[host] |= own
+        sizes = {host: (ranks.hosts.count(host), len(cores)) for host, cores in allowed.items()}
+    else:
+        workers = 1 if plan.scheduler or plan.backend == "mpi" else plan.workers or usable_cores()
+        sizes = {ranks.hosts[0]: (workers, usable_cores())}
+    fewer = "Start fewer ranks on a node (job.cores_per_node)" if ranks.is_mpi else "Lower run.workers"
+    yield _cores(sizes, "rank" if ranks.is_mpi else "process", fewer)
+    yield _memory({host: total / sizes[host][0] for host, total in ranks.by_host(host_memory()).items()}, fewer)
+    cache = find_cache() if ranks.first_on_host else None
+    yield _cache(ranks.by_host((cache, cache is not None and any(cache.rglob("*.nbc")))))
+
+
+def _allowed_cores() -> set[int]:
+    return set(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
+
+
+def _cores(sizes: dict[str, tuple[int, int]], unit: str, fewer: str) -> Finding:
+    alike = defaultdict(list)
+    for host, size in sizes.items():
+        alike[size].append(host)
+    text = "; ".join(
+        f"{named(hosts)}: {counted(count, unit)} on {counted(cores, 'core')}" + " each" * (len(hosts) > 1)
+        for (count, cores), hosts in alike.items()
+    )
+    if any(count > cores for count, cores in alike):
+        return Finding(
+            WARNING, "cores", text, f"{fewer}, or ask for more cores: processes that share one gain nothing."
+        )
+    return Finding(OK, "cores", text)
+
+
+def _memory(shares: dict[str, float], fewer: str) -> Finding:
+    host = min(shares, key=shares.__getitem__)
+    text = f"{shares[host] / 1e9:.1f} GB for each process" + f" on {host}, which has least" * (len(shares) > 1)
+    if shares[host] < ENOUGH_MEMORY:
+        mend = f"{fewer}, or raise job.memory_gb: a process may need {ENOUGH_MEMORY / 1e9:.0f} GB or more."
+        return Finding(WARNING, "memory", text, mend)
+    return Finding(OK, "memory", text)
+
+
+def _cache(caches: dict[str, tuple[Path | None, bool]]) -> Finding:
+    topic = "compile cache"
+    if without := [host for host, (folder, _) in caches.items() if folder is None]:
+        text = f"there is no place for it on {named(without)}, so every process compiles at every start"
+        return Finding(WARNING, topic, text, "Set NUMBA_CACHE_DIR to a folder of your own that you can write to.")
+    folder = next(iter(caches.values()))[0]
+    if empty := [host for host, (_, filled) in caches.items() if not filled]:
+        return Finding(OK, topic, f"{folder}; empty on {named(empty)}, where the first fit will compile")
+    return Finding(OK, topic, str(folder))

@@ -4,15 +4,8 @@ from argomle.series.autocorrelated import AR1, ARMA11
 from argomle.series.fitting import fit
 from argomle.series.likelihood import Likelihood
 from argomle.series.models import Harmonic, Relaxation
-from argomle.series.noise import (
-    Cauchy,
-    ConstantAndMultiplicative,
-    Gaussian,
-    IntegratedGaussian,
-    Multiplicative,
-    SquareLoss,
-    StudentT,
-)
+from argomle.series.multiplicative import ConstantAndMultiplicative, Multiplicative
+from argomle.series.noise import Cauchy, Gaussian, IntegratedGaussian, SquareLoss, StudentT
 from argomle.series.ode import ODE
 from argomle.series.trend import fit_trend
 

@@ -68,7 +68,25 @@ class _Lagged(Noise):
 class AR1(_Lagged):
     """Normal noise with standard deviation `sigma`, and correlation `rho`^k between samples k steps apart.
 
-    `step` defaults to the shortest spacing. The likelihood is conditional on the first sample unless `exact`.
+    A fit finds `rho` (no units) and `sigma` (the values' units). Gaps and uneven times keep their true lags.
+
+    Parameters
+    ----------
+    step : float, optional
+        The time to which `rho` refers, in the units of the series' times. Default: the shortest spacing. For calendar
+        months, give the mean month.
+    exact : bool
+        Count the first sample too. Otherwise the likelihood is conditional on it.
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> line = series.Harmonic(0)
+    >>> likelihood = series.Likelihood(line, [0, 1, 2, 3], [1.1, 1.9, 3.2, 3.9], series.AR1())
+    >>> likelihood.names
+    ('level', 'trend', 'rho', 'sigma')
+    >>> round(likelihood.value([1, 1, 0.5, 0.2]), 3)
+    -0.42
     """
 
     parameters: tuple[Parameter, ...] = (Parameter("rho", "atanh", -LIMIT, LIMIT), Parameter("sigma"))
@@ -108,8 +126,26 @@ class AR1(_Lagged):
 class ARMA11(_Lagged):
     """e[i] = `rho`·e[i−1] + v[i] + `phi`·v[i−1] with white v, where e has standard deviation `sigma`.
 
-    The samples lie whole steps apart, and some may be missing. The likelihood is exact, since
-    w[i] = e[i] − rho^lag·e[i−1] has a tridiagonal covariance T. `truncated` gives the formula of PINTS instead.
+    A fit finds `rho` and `phi` (no units) and `sigma` (the values' units). The samples lie whole steps apart, and some
+    may be missing. The likelihood is exact, since w[i] = e[i] − rho^lag·e[i−1] has a tridiagonal covariance T.
+
+    Parameters
+    ----------
+    step : float, optional
+        The time to which `rho` refers, in the units of the series' times. Default: the shortest spacing. For calendar
+        months, give the mean month.
+    truncated : bool
+        Use the formula of PINTS instead, which is right to first order in `phi` and allows no gaps.
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> line = series.Harmonic(0)
+    >>> likelihood = series.Likelihood(line, [0, 1, 2, 3], [1.1, 1.9, 3.2, 3.9], series.ARMA11())
+    >>> likelihood.names
+    ('level', 'trend', 'rho', 'phi', 'sigma')
+    >>> round(likelihood.value([1, 1, 0.5, 0.3, 0.2]), 3)
+    1.057
     """
 
     parameters: tuple[Parameter, ...] = (

@@ -154,10 +154,34 @@ def fit(
     tolerance: float = 1e-6,
     covariance: str = "information",
 ) -> Fit:
-    """Minimise `likelihood` locally, until less than `tolerance` in log-likelihood is left to gain.
+    """Find the parameters that minimise a `Likelihood`, locally, with their standard errors.
 
-    `start`, `lower` and `upper` map some names to values, or list the first few parameters; equal bounds fix one.
-    The covariance is the inverse of the `information` or of the `hessian`.
+    Parameters
+    ----------
+    likelihood : Likelihood
+    start, lower, upper : mapping or sequence, optional
+        Values for some parameters by name, or for the first few in order. Equal bounds fix a parameter. Only an ODE's
+        own parameters need a start.
+    method : str
+        Any value of the configuration's `optimizer.method`.
+    tolerance : float
+        Stop when less than this is left to gain in log-likelihood.
+    covariance : {"information", "hessian"}
+        The matrix whose inverse gives the errors.
+
+    Returns
+    -------
+    Fit
+        `parameters` and `standard_errors` by name, in the parameters' own units; their (k, k) `covariance`; the
+        likelihood's `value`; `n_eval` and `converged`. A parameter that is fixed or on a bound has NaN for its error.
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> likelihood = series.Likelihood(series.Harmonic(0), [0, 1, 2, 3], [1.1, 1.9, 3.2, 3.9], series.Gaussian(0.2))
+    >>> best = series.fit(likelihood)
+    >>> print(f"{best.parameters['trend']:.2f} ± {best.standard_errors['trend']:.2f}")
+    0.97 ± 0.09
     """
     if covariance not in ("information", "hessian"):
         raise InputError(f"covariance is {covariance!r}. Choose information or hessian.")

@@ -29,10 +29,29 @@ class Output(NamedTuple):
 
 
 class Likelihood:
-    """The negative log-likelihood of `values` at `times`, in the parameters `names`: the model's, then the noise's.
+    """The negative log-likelihood of a series, in the parameters `names`: the model's, then the noise's.
 
-    `values` has a column for each output, and NaN where there is no value. `noise` is one noise, which gets its own
-    parameters for each output, or a list with one for each. `gradient` is how the model is differentiated.
+    Its methods take the k parameters as a sequence in that order, or as a mapping.
+
+    Parameters
+    ----------
+    model : Harmonic, Relaxation or ODE
+    times : array of shape (n,)
+        Rising numbers, in the model's unit of time.
+    values : array of shape (n,) or (n, outputs)
+        NaN, or masked, where there is no value.
+    noise : a noise such as Gaussian() or AR1(), or a list with one for each output
+        A single noise gets its own parameters for each output: `sigma[0]`, `sigma[1]`.
+    gradient : {"forward", "adjoint", "difference"}
+        How the model is differentiated: by sensitivities, by an ODE's adjoint, or by differences, for checking.
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> likelihood = series.Likelihood(series.Harmonic(0), [0, 1, 2], [1, 2, 4], series.SquareLoss())
+    >>> value, gradient = likelihood.value_and_gradient({"level": 1, "trend": 1})
+    >>> value, gradient.tolist()
+    (1.0, [-2.0, -4.0])
     """
 
     def __init__(
@@ -119,6 +138,7 @@ class Likelihood:
         return self._terms(p, self.predict(p))[0]
 
     def value_and_gradient(self, parameters: Values) -> tuple[float, np.ndarray]:
+        """The negative log-likelihood, and its (k,) derivatives in the order of `names`."""
         p = vector("parameters", parameters, self.names)
         if self.gradient != "adjoint" or not isinstance(self.model, ODE):
             return self._chain(p, *self.linearise(p))

@@ -17,7 +17,7 @@ class Model:
     outputs = 1
 
     def predict(self, parameters: Values, times: ArrayLike) -> np.ndarray:
-        """The outputs at `times`."""
+        """The outputs at rising `times` (n,): shape (n,), or (n, outputs). `parameters` follow `names`, or map them."""
         return self.jacobian(parameters, times)[0]
 
     def jacobian(self, parameters: Values, times: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +67,28 @@ def best_decay(design: np.ndarray, elapsed: np.ndarray, values: np.ndarray, taus
 
 
 class Harmonic(Model):
-    """level + trend·t + Σ cosK·cos(2πKt/period) + sinK·sin(2πKt/period), with t counted from `t0`."""
+    """level + trend·t + Σ cosK·cos(2πKt/period) + sinK·sin(2πKt/period), with t counted from `t0`.
+
+    `names` lists the parameters. They are in the values' units, and `trend` is per unit of time.
+
+    Parameters
+    ----------
+    harmonics : int
+        How many waves, each with a `cosK` and a `sinK`; 0 gives a straight line.
+    period : float
+        Of the first wave, in the units of the times: 1 for an annual cycle with times in years.
+    t0 : float
+        The time at which `level` holds and the cosines peak.
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> model = series.Harmonic(1, t0=2004)
+    >>> model.names
+    ('level', 'trend', 'cos1', 'sin1')
+    >>> model.predict([15, 0.02, 2, 0], [2004, 2004.5, 2014]).round(2).tolist()
+    [17.0, 13.01, 17.2]
+    """
 
     def __init__(self, harmonics: int = 2, period: float = 1.0, t0: float = 0.0) -> None:
         if not isinstance(harmonics, int | np.integer) or harmonics < 0:
@@ -89,7 +110,26 @@ class Harmonic(Model):
 
 
 class Relaxation(Harmonic):
-    """dT/dt = −(T − T_eq)/`tau` with T = `initial` at `t0`, where T_eq is the `Harmonic` of the other parameters."""
+    """dT/dt = −(T − T_eq)/`tau` with T = `initial` at `t0`, where T_eq is the `Harmonic` of the other parameters.
+
+    `tau` is in the units of the times. A series determines it only if it starts visibly out of equilibrium.
+
+    Parameters
+    ----------
+    harmonics : int
+        How many waves, each with a `cosK` and a `sinK`; 0 gives a straight line.
+    period : float
+        Of the first wave, in the units of the times: 1 for an annual cycle with times in years.
+    t0 : float
+        The time of `initial`. No time may come before it.
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> cooling = {"level": 15, "trend": 0, "initial": 20, "tau": 0.5}
+    >>> series.Relaxation(0, t0=2004).predict(cooling, [2004, 2004.5, 2014]).round(2).tolist()
+    [20.0, 16.84, 15.0]
+    """
 
     def __init__(self, harmonics: int = 2, period: float = 1.0, t0: float = 0.0) -> None:
         super().__init__(harmonics, period, t0)

@@ -75,7 +75,20 @@ def _half_width(residual: np.ndarray) -> float:
 
 
 class SquareLoss(Noise):
-    """The sum of squared residuals in place of a likelihood. A fit takes its variance from that sum."""
+    """The sum of squared residuals in place of a likelihood, in the values' units squared.
+
+    It has no parameters. A fit takes the noise's variance from that sum.
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> line = series.Harmonic(0)
+    >>> likelihood = series.Likelihood(line, [0, 1, 2, 3], [1.1, 1.9, 3.2, 3.9], series.SquareLoss())
+    >>> likelihood.names
+    ('level', 'trend')
+    >>> round(likelihood.value([1, 1]), 3)
+    0.07
+    """
 
     def terms(self, residual: np.ndarray, predicted: np.ndarray, p: np.ndarray) -> Terms:
         return Terms(residual @ residual, -2 * residual, np.empty(0))
@@ -87,7 +100,23 @@ class SquareLoss(Noise):
 
 
 class Gaussian(Noise):
-    """Normal noise. Its standard deviation is the parameter `sigma`, unless it is given here."""
+    """Independent normal noise.
+
+    Parameters
+    ----------
+    sigma : float, optional
+        The standard deviation, in the values' units. Left out, it is a parameter for the fit to find.
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> line = series.Harmonic(0)
+    >>> likelihood = series.Likelihood(line, [0, 1, 2, 3], [1.1, 1.9, 3.2, 3.9], series.Gaussian())
+    >>> likelihood.names
+    ('level', 'trend', 'sigma')
+    >>> round(likelihood.value([1, 1, 0.2]), 3)
+    -1.887
+    """
 
     def __init__(self, sigma: float | None = None) -> None:
         if sigma is not None and (np.ndim(sigma) or not 0 < sigma < math.inf):
@@ -111,7 +140,23 @@ class Gaussian(Noise):
 
 
 class IntegratedGaussian(Noise):
-    """Normal noise whose standard deviation is integrated out over a uniform prior from `lower` to `upper`."""
+    """Independent normal noise whose standard deviation is integrated out, so that a fit need not find it.
+
+    Parameters
+    ----------
+    lower, upper : float
+        The ends of the uniform prior on the standard deviation, in the values' units; 0 <= lower < upper.
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> line = series.Harmonic(0)
+    >>> likelihood = series.Likelihood(line, [0, 1, 2, 3], [1.1, 1.9, 3.2, 3.9], series.IntegratedGaussian(0.1, 1))
+    >>> likelihood.names
+    ('level', 'trend')
+    >>> round(likelihood.value([1, 1]), 3)
+    -0.564
+    """
 
     def __init__(self, lower: float, upper: float) -> None:
         if np.ndim(lower) or np.ndim(upper) or not 0 <= lower < upper < math.inf:
@@ -160,7 +205,20 @@ def _log_gamma_between(shape: float, low: float, high: float) -> float:
 
 
 class StudentT(Noise):
-    """Student's t with `nu` degrees of freedom and scale `sigma`."""
+    """Independent noise with Student's t distribution, which resists outliers.
+
+    A fit finds the degrees of freedom `nu` (0.5 to 1,000) and the scale `sigma` (the values' units).
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> line = series.Harmonic(0)
+    >>> likelihood = series.Likelihood(line, [0, 1, 2, 3], [1.1, 1.9, 3.2, 3.9], series.StudentT())
+    >>> likelihood.names
+    ('level', 'trend', 'nu', 'sigma')
+    >>> round(likelihood.value([1, 1, 4, 0.2]), 3)
+    -1.502
+    """
 
     parameters: tuple[Parameter, ...] = (Parameter("nu", lower=0.5, upper=1000.0), Parameter("sigma"))
 
@@ -187,7 +245,20 @@ class StudentT(Noise):
 
 
 class Cauchy(Noise):
-    """Cauchy noise with half-width `sigma`."""
+    """Independent Cauchy noise: Student's t with one degree of freedom, for data with wild outliers.
+
+    A fit finds `sigma`, the half-width at half height, in the values' units.
+
+    Examples
+    --------
+    >>> from argomle import series
+    >>> line = series.Harmonic(0)
+    >>> likelihood = series.Likelihood(line, [0, 1, 2, 3], [1.1, 1.9, 3.2, 3.9], series.Cauchy())
+    >>> likelihood.names
+    ('level', 'trend', 'sigma')
+    >>> round(likelihood.value([1, 1, 0.2]), 3)
+    -0.496
+    """
 
     parameters: tuple[Parameter, ...] = (Parameter("sigma"),)
 
@@ -202,47 +273,3 @@ class Cauchy(Noise):
         self, residual: np.ndarray, predicted: np.ndarray, p: np.ndarray, jacobian: np.ndarray
     ) -> np.ndarray:
         return blocks(jacobian.T @ jacobian, [[len(residual)]]) / (2 * p[0] ** 2)
-
-
-class Multiplicative(Noise):
-    """Normal noise with standard deviation sigma·f^eta about a positive prediction f."""
-
-    parameters: tuple[Parameter, ...] = (Parameter("eta", "linear", -math.inf), Parameter("sigma"))
-
-    def start(self, residual: np.ndarray, predicted: np.ndarray) -> list[float]:
-        return [0.0, spread(residual)]
-
-    def _deviation(self, f: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The standard deviation, and its derivatives in f and in the parameters."""
-        eta, sigma = p
-        safe = np.where(f == 0, 1.0, f)  # where f is 0, the deviation stays 0 as eta changes
-        sd = sigma * np.where(f < 0, np.nan, f) ** eta
-        return sd, eta * sd / safe, np.column_stack([sd * np.log(safe), sd / sigma])
-
-    def terms(self, residual: np.ndarray, predicted: np.ndarray, p: np.ndarray) -> Terms:
-        sd, sd_by_f, sd_by_noise = self._deviation(predicted, p)
-        z = residual / sd
-        by_sd = (1 - z * z) / sd
-        value = (len(z) * LOG_2PI + z @ z) / 2 + np.log(sd).sum()
-        return Terms(value, by_sd * sd_by_f - z / sd, by_sd @ sd_by_noise)
-
-    def information(
-        self, residual: np.ndarray, predicted: np.ndarray, p: np.ndarray, jacobian: np.ndarray
-    ) -> np.ndarray:
-        sd, sd_by_f, sd_by_noise = self._deviation(predicted, p)
-        mean = jacobian / sd[:, None]
-        width = np.hstack([sd_by_f[:, None] * jacobian, sd_by_noise]) / sd[:, None]
-        return blocks(mean.T @ mean, np.zeros((len(p), len(p)))) + 2 * width.T @ width
-
-
-class ConstantAndMultiplicative(Multiplicative):
-    """Normal noise with standard deviation sigma_base + sigma_rel·f^eta about a prediction f >= 0."""
-
-    parameters = (Parameter("sigma_base"), Parameter("eta", "linear", -math.inf), Parameter("sigma_rel"))
-
-    def start(self, residual: np.ndarray, predicted: np.ndarray) -> list[float]:
-        return [spread(residual) / 2, 1.0, spread(residual) / (2 * spread(predicted))]
-
-    def _deviation(self, f: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        sd, by_f, by_noise = super()._deviation(f, p[1:])
-        return p[0] + sd, by_f, np.column_stack([np.ones(len(f)), by_noise])

@@ -24,11 +24,35 @@ _TO_COEFFICIENTS = np.linalg.inv(_NODES[:, None] ** _POWERS)
 
 
 class ODE(Model):
-    """The system d(state)/dt = rates[state], from `initial` at `t0`, in SymPy symbols and expressions.
+    """The system d(state)/dt = rates[state], in SymPy symbols and expressions. It needs the `ode` extra.
 
-    `initial` follows the order of `rates` or maps states to values; a value may be an expression in the parameters.
-    `observed` lists the states that are outputs (default: all). `time` is the symbol for time, if the rates use it.
-    Where the integration fails, every result is NaN.
+    Where the integration fails, every result is NaN. Predictions have shape (times,), or (times, outputs).
+
+    Parameters
+    ----------
+    rates : mapping
+        For each state's symbol, its rate of change per unit of time.
+    parameters : sequence of symbols
+        What a fit finds. They become `names`.
+    initial : sequence or mapping
+        The states at `t0`, in the order of `rates` or by state: numbers, or expressions in the parameters.
+    observed : sequence of symbols, optional
+        The states that are outputs. Default: all.
+    time : symbol, optional
+        The symbol for time, if the rates use it.
+    t0 : float
+        The time of `initial`.
+    rtol, atol : float
+        The relative and absolute tolerances of SciPy's LSODA.
+
+    Examples
+    --------
+    >>> import sympy
+    >>> from argomle import series
+    >>> oxygen, rate = sympy.symbols("oxygen rate")
+    >>> decay = series.ODE({oxygen: -rate * oxygen}, [rate], initial=[200])
+    >>> decay.predict({"rate": 0.1}, [0, 10]).round(1).tolist()
+    [200.0, 73.6]
     """
 
     def __init__(

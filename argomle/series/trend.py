@@ -123,7 +123,37 @@ def _rounding(values: np.ndarray) -> float:
 def fit_trend(
     years: ArrayLike, values: ArrayLike, *, model: str = "harmonic", noise: str = "ar1", harmonics: int = 2
 ) -> Trend:
-    """Fit a trend and annual harmonics to `values`, which may hold NaN, at times given in years."""
+    """Fit a trend and annual harmonics to one series, with an interval that allows for autocorrelation.
+
+    Parameters
+    ----------
+    years : array of shape (n,)
+        Rising times in years, such as 2004.5. They must span two years.
+    values : array of shape (n,)
+        NaN, or masked, where there is no value.
+    model : {"harmonic", "relaxation"}
+        The second adds a transient that decays from the first time.
+    noise : {"ar1", "arma11", "gaussian", "student-t", "cauchy"}
+        The last three take the values to be independent.
+    harmonics : int
+        How many annual waves. Those that the sampled seasons cannot separate are dropped.
+
+    Returns
+    -------
+    Trend
+        `trend`, its `standard_error` and the `half_width` of its 95% interval, in the values' units per year; the
+        noise's `parameters`; the (n,) `fitted` curve; and `converged`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from argomle import series
+    >>> years = 2004 + np.arange(240) / 12
+    >>> temp = 0.02 * years + np.cos(2 * np.pi * years) + np.random.default_rng(0).normal(0, 0.1, 240)
+    >>> found = series.fit_trend(years, temp)
+    >>> print(f"{found.trend:.3f} ± {found.half_width:.3f} a year")
+    0.018 ± 0.002 a year
+    """
     t, y = rising(years), numbers("values", values)
     if y.shape != t.shape or np.isinf(y).any():
         raise InputError(f"values: give one number for each of the {len(t)} times, NaN where it is missing.")

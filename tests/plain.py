@@ -13,6 +13,7 @@ SHAPES = {
     "exponential": lambda d: np.exp(-d),
     "matern32": lambda d: (1 + 3**0.5 * d) * np.exp(-(3**0.5) * d),
     "matern52": lambda d: (1 + 5**0.5 * d + 5 * d**2 / 3) * np.exp(-(5**0.5) * d),
+    "gaussian": lambda d: np.exp(-0.5 * d * d),
 }
 
 

@@ -9,17 +9,42 @@ from argomle.lazy import exports
 
 if TYPE_CHECKING:
     from argomle.gp.fitting import Fit, fit
-    from argomle.gp.kriging import Prediction, predict
-    from argomle.gp.likelihood import Likelihood
+    from argomle.gp.kernels import Parameter
+    from argomle.gp.kriging import Forecast, Prediction, kriging_weights, predict
+    from argomle.gp.likelihood import Likelihood, MeanPosterior
+    from argomle.gp.mean_terms import MeanGroup, MeanTerms, SineBasis
     from argomle.gp.model import Model
+    from argomle.gp.posterior import Posterior
+    from argomle.gp.priors import Prior
     from argomle.gp.status import Status
 
-__all__ = ["Fit", "Likelihood", "Model", "Prediction", "Status", "fit", "predict"]
+__all__ = [
+    "Fit",
+    "Forecast",
+    "Likelihood",
+    "MeanGroup",
+    "MeanPosterior",
+    "MeanTerms",
+    "Model",
+    "Parameter",
+    "Posterior",
+    "Prediction",
+    "Prior",
+    "SineBasis",
+    "Status",
+    "fit",
+    "kriging_weights",
+    "predict",
+]
 __getattr__, __dir__ = exports(
     __name__,
     fitting=["Fit", "fit"],
-    kriging=["Prediction", "predict"],
-    likelihood=["Likelihood"],
+    kernels=["Parameter"],
+    kriging=["Forecast", "Prediction", "kriging_weights", "predict"],
+    likelihood=["Likelihood", "MeanPosterior"],
+    mean_terms=["MeanGroup", "MeanTerms", "SineBasis"],
     model=["Model"],
+    posterior=["Posterior"],
+    priors=["Prior"],
     status=["Status"],
 )

@@ -2,10 +2,10 @@
 
 The caller evaluates the function and hands in the result, so any objective can be used.
 
-A parameter that may run off to zero or infinity (a nugget, a range) has a *side*, +1 or −1, and a *knee*. Steps are
-taken in x = ½·side·log(exp(2·side·z) + exp(2·side·knee)): the logarithm z itself on one side of the knee, and linear
-in sigma² or 1/theta² on the other. There the likelihood is nearly quadratic, so a bound is reached, or left, in one
-step, where in z the gradient would fade away.
+A parameter that may run off to zero or infinity (a nugget, a range) has a *side*, +1 or −1, and a *breakpoint* b.
+Steps are taken in x = ½·side·log(exp(2·side·z) + exp(2·side·b)): the logarithm z itself on one side of b, and
+linear in sigma² or 1/theta² on the other. There the likelihood is nearly quadratic, so a bound is reached, or left, in
+one step, where in z the gradient would fade away.
 """
 
 import math
@@ -15,20 +15,20 @@ import numpy as np
 from argomle.gp.compiler import compiled, inner
 
 GO, MOVED, CONVERGED, STUCK = range(4)  # what `advance` reports
-LOWER, UPPER, SIDE, KNEE, BEST, GRADIENT, _X, _SLOPE, _STEP, _STRETCH = range(10)  # rows of `state`
+LOWER, UPPER, SIDE, BREAKPOINT, BEST, GRADIENT, _X, _SLOPE, _STEP, _STRETCH = range(10)  # rows of `state`
 VALUE, GAIN, RADIUS, MAX_STEP, TOLERANCE = range(5)  # entries of `scalars`
 ROWS = 10
 
 
 @inner
-def _soften(z: float, side: float, knee: float) -> float:
-    return z if side == 0 else knee + 0.5 * side * math.log1p(math.exp(2 * side * (z - knee)))
+def _soften(z: float, side: float, b: float) -> float:
+    return z if side == 0 else b + 0.5 * side * math.log1p(math.exp(2 * side * (z - b)))
 
 
 @inner
-def _stretch(z: float, side: float, knee: float) -> float:
+def _stretch(z: float, side: float, b: float) -> float:
     """dz/dx."""
-    return 1.0 if side == 0 else 1.0 + math.exp(-2 * side * (z - knee))
+    return 1.0 if side == 0 else 1.0 + math.exp(-2 * side * (z - b))
 
 
 @inner
@@ -37,9 +37,9 @@ def _box_step(curvature: np.ndarray, state: np.ndarray, radius: float, step: np.
     n = len(step)
     limits, held, system = np.empty((2, n)), np.zeros(n), np.empty((n, n + 1))
     for i in range(n):
-        side, knee, x = state[SIDE, i], state[KNEE, i], state[_X, i]
-        limits[0, i] = min(0.0, max(-radius, _soften(state[LOWER, i], side, knee) - x))
-        limits[1, i] = max(0.0, min(radius, _soften(state[UPPER, i], side, knee) - x))
+        side, b, x = state[SIDE, i], state[BREAKPOINT, i], state[_X, i]
+        limits[0, i] = min(0.0, max(-radius, _soften(state[LOWER, i], side, b) - x))
+        limits[1, i] = max(0.0, min(radius, _soften(state[UPPER, i], side, b) - x))
         step[i] = 0.0
     for _ in range(6 * n):
         for i in range(n):  # Newton's equations for the coordinates that are not held
@@ -122,7 +122,7 @@ def advance(
     n, first, step = len(z), scalars[VALUE] == np.inf, state[_STEP]
     slope, length, finite = np.empty(n), 0.0, math.isfinite(value)
     for i in range(n):
-        state[_STRETCH, i] = _stretch(z[i], state[SIDE, i], state[KNEE, i])
+        state[_STRETCH, i] = _stretch(z[i], state[SIDE, i], state[BREAKPOINT, i])
         slope[i] = gradient[i] * state[_STRETCH, i]
         finite &= math.isfinite(slope[i])
         length = max(length, abs(step[i]))
@@ -146,7 +146,7 @@ def advance(
         scalars[VALUE] = value
         for i in range(n):
             state[BEST, i], state[GRADIENT, i] = z[i], gradient[i]
-            state[_X, i] = _soften(z[i], state[SIDE, i], state[KNEE, i])
+            state[_X, i] = _soften(z[i], state[SIDE, i], state[BREAKPOINT, i])
             state[_SLOPE, i] = gradient[i] * state[_STRETCH, i]
             for j in range(len(fresh)):
                 curvature[i, j] = fresh[i, j] * state[_STRETCH, i] * state[_STRETCH, j]
@@ -158,11 +158,11 @@ def advance(
     if not scalars[GAIN] > 1e-4 * scalars[TOLERANCE]:  # only tiny steps are trusted, and they gain nothing
         return STUCK
     for i in range(n):
-        side, knee, x = state[SIDE, i], state[KNEE, i], state[_X, i] + step[i]
-        if x <= _soften(state[LOWER, i], side, knee) + 1e-14:
+        side, b, x = state[SIDE, i], state[BREAKPOINT, i], state[_X, i] + step[i]
+        if x <= _soften(state[LOWER, i], side, b) + 1e-14:
             z[i] = state[LOWER, i]
-        elif x >= _soften(state[UPPER, i], side, knee) - 1e-14:
+        elif x >= _soften(state[UPPER, i], side, b) - 1e-14:
             z[i] = state[UPPER, i]
         else:
-            z[i] = x if side == 0 else knee + 0.5 * side * math.log(math.expm1(2 * side * (x - knee)))
+            z[i] = x if side == 0 else b + 0.5 * side * math.log(math.expm1(2 * side * (x - b)))
     return MOVED if fall > 0 else GO

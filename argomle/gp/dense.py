@@ -3,19 +3,23 @@
 import numpy as np
 from numpy.polynomial import polynomial
 
-from argomle.gp.engine import FLOAT, NOISE, Y
-from argomle.gp.model import Model, Term
+from argomle.gp.kernels import POLYNOMIALS, Term, slope
+from argomle.gp.model import Model
+from argomle.gp.sample import FLOAT, NOISE, Y
 
 
 def _term(term: Term, slots: np.ndarray, points: np.ndarray, order: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Δu² along each axis, and k, −k′/s and −(−k′/s)′/s as far as `order`. The last two are 0 where s = 0."""
-    u = points[:3] * (term.shape.rate * np.exp(-slots[1:4]))[:, None]
+    form = POLYNOMIALS.get(term.correlation)
+    u = points[:3] * ((form.rate if form else 1.0) * np.exp(-slots[1:4]))[:, None]
     squares = [np.square(axis[:, None] - axis) for axis in u]
     s = np.sqrt(squares[0] + squares[1] + squares[2])
-    fall = np.exp(slots[0] - s)
+    fall = np.exp(slots[0] - s) if form else np.full_like(s, np.exp(slots[0]))
     if term.per_float:
         fall *= points[FLOAT, :, None] == points[FLOAT]
-    p = polynomial.polytrim(np.array([1.0, *term.shape.coefficients]))
+    if not form:
+        return squares, [fall * part for part in _from_formula(term, s, order)]
+    p = polynomial.polytrim(np.array([1.0, *form.coefficients]))
     found = [fall * polynomial.polyval(s, p) if len(p) > 1 else fall]
     if order >= 1:
         inverse = np.divide(1, s, out=np.zeros_like(s), where=s > 0)
@@ -26,6 +30,16 @@ def _term(term: Term, slots: np.ndarray, points: np.ndarray, order: int) -> tupl
             (fall * polynomial.polyval(s, polynomial.polysub(q, polynomial.polyder(q))) + found[1]) * inverse**2
         )
     return squares, found
+
+
+def _from_formula(term: Term, d: np.ndarray, order: int) -> list[np.ndarray]:
+    found = [term.correlation(d)]
+    if order >= 1:
+        found.append(slope(term.correlation, d))
+    if order >= 2:
+        change = slope(term.correlation, d * (1 - 1e-5)) - slope(term.correlation, d * (1 + 1e-5))
+        found.append(np.divide(change, 2e-5 * d * d, out=np.zeros_like(d), where=d > 0))
+    return found
 
 
 def covariance(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from argomle.gp.vecchia import GROUP, NEIGHBOURS
+from argomle.gp.solvers.vecchia import GROUP, NEIGHBOURS
 
 LARGE = 600  # observations from which a window seldom has a second optimum
 _EFFORT = 1e7  # work of one evaluation × starts, for the smallest windows

@@ -18,9 +18,9 @@ from argomle.gp import mixture
 from argomle.gp.compiler import compiled, inner
 from argomle.gp.lanes import decay, item, lane, load, same, spread, sqrt, store, subtract_product, total
 from argomle.gp.panels import apply_transpose, invert, lower_at, sandwich, solve, upper_at
+from argomle.gp.sample import FLOAT, NOISE, Y
+from argomle.gp.solvers import INFORMATION, VALUE
 
-VALUE, GRADIENT, INFORMATION = range(3)  # how much to compute
-FLOAT, Y, NOISE = 3, 4, 5  # rows of `points`, after north, east and days
 RATE, PER_FLOAT = 0, 4  # columns of `terms`; between them lie the coefficients of s, s² and s³
 _R, _S, _G, _H, _A, _B = range(6)  # rows of `sweep`
 

@@ -9,21 +9,43 @@ from typing import Any
 import numpy as np
 
 from argomle.errors import InputError
-from argomle.gp import engine, mixture
+from argomle.gp import mixture
 from argomle.gp.effort import LARGE, count_starts
+from argomle.gp.kernels import PHI, RANGES
 from argomle.gp.likelihood import Likelihood
-from argomle.gp.model import PHI, RANGES, Model
+from argomle.gp.model import Model
 from argomle.gp.optimize import SECOND_ORDER, Optimum, minimize, standard_errors
 from argomle.gp.search import Search
+from argomle.gp.solvers import GRADIENT, INFORMATION
 from argomle.gp.status import Status
 
 _FAR = 5.0  # a step that gains this much has left the region where the curvature was learnt
+_PRIOR_BOUNDS = 6.0  # standard deviations either side of the prior's centre
 _DECISIVE = {PHI.name, *(parameter.name for parameter in RANGES)}
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`parameters` holds the fixed ones too; `log_se` is the standard error of each one's logarithm, 0 if fixed."""
+    """The result of `fit`.
+
+    Attributes
+    ----------
+    parameters : the estimates by name, with the fixed ones too. Their units are given under `Model`.
+    log_se : the standard error of each one's logarithm, so 0.1 is about 10%; 0 if fixed. It includes the prior.
+    nll : the negative log-likelihood there, without the prior's penalty.
+    status : the verdict on the search, and on phi and the kernel's three ranges.
+    at_bound : the parameters that ended on a bound of the search.
+    n_obs, n_eval : the numbers of observations, and of evaluations of the likelihood.
+    approximate : whether Vecchia's approximation was used.
+    free : the names of the k fitted parameters.
+    prior_share : each one's posterior variance over its prior variance: near 1 if the data are silent, and near 0 if
+        they decide. It is 0 if fixed or without a prior.
+    gradient, information : (k,) and (k, k), of the data's nll alone, in the logarithms of `free`. Only with a prior.
+
+    Examples
+    --------
+    See `fit`.
+    """
 
     parameters: dict[str, float]
     log_se: dict[str, float]
@@ -35,10 +57,23 @@ class Fit:
     approximate: bool
     model: Model = field(repr=False)
     _curvature: np.ndarray | None = field(default=None, repr=False, compare=False)
+    free: tuple[str, ...] = field(default=(), repr=False)
+    prior_share: dict[str, float] = field(default_factory=dict, repr=False)
+    gradient: np.ndarray | None = field(default=None, repr=False, compare=False)
+    information: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     @property
     def aic(self) -> float:
-        return 2 * self.nll + 2 * len(self.model.free)
+        """Akaike's criterion, for comparing models of the same observations. Lower is better."""
+        return 2 * self.nll + 2 * len(self.free or self.model.free)
+
+    @property
+    def undetermined(self) -> tuple[str, ...]:
+        """The parameters that are at a bound, or not known to within a factor of e.
+
+        Status OK rules this out for phi and the kernel's three ranges, but not for the others, such as the nugget.
+        """
+        return tuple(name for name, error in self.log_se.items() if name in self.at_bound or not error <= 1)
 
 
 def fit(
@@ -50,51 +85,83 @@ def fit(
     max_evaluations: int | None = None,
     starts: int | None = None,
 ) -> Fit:
-    """Maximise the likelihood.
+    """Maximise the likelihood, or with a prior the posterior. `likelihood` is left as it was.
 
-    `start` is a guess at the parameters, or the fit of a neighbouring window. `starts` is how many starting points
-    to try; by default small windows get several, and a large one gets more only if its first fit is doubtful.
+    Parameters
+    ----------
+    likelihood : the window.
+    start : a guess at the parameters by name, or the fit of a neighbouring window. With a prior, a neighbour is
+        ignored, and the search starts from the prior's centre.
+    method : "bfgs", "fisher", or one of SciPy's: "l-bfgs-b", "slsqp", "cg", "nelder-mead", "newton-cg", "trust-exact",
+        "trust-ncg" or "trust-krylov". "fisher" and the last four cannot be used with a mean or heavy-tailed noise.
+    tolerance : the search ends when it expects to gain less than this in nll.
+    max_evaluations : for each start.
+    starts : how many starting points to try. By default small windows get several, and a large one gets more only if
+        its first fit is doubtful. With a prior there is one.
+
+    Examples
+    --------
+    >>> random = np.random.default_rng(0)
+    >>> where = random.uniform(0, [900, 900, 365], (400, 3))
+    >>> truth = {"phi": 1, "theta_lat": 150, "theta_lon": 300, "theta_t": 60}
+    >>> field = np.linalg.cholesky(Model().covariance(truth, where, where)) @ random.normal(size=400)
+    >>> found = fit(Likelihood(where, field + random.normal(0, 0.3, 400)))
+    >>> found.status.name, 100 < found.parameters["theta_lat"] < 225
+    ('OK', True)
     """
-    model, search = likelihood.model, Search(likelihood)
-    if model._heavy_tailed and method in SECOND_ORDER:
-        raise InputError(f"optimiser {method!r} needs second derivatives, which noise {model.noise!r} lacks: use bfgs.")
+    model, likelihood = likelihood.model, likelihood._copy()
+    if (model.heavy_tailed or likelihood.mean) and method in SECOND_ORDER:
+        what = "a likelihood with a mean" if likelihood.mean else f"noise {model.noise!r}"
+        raise InputError(f"optimiser {method!r} needs second derivatives, which {what} lacks: use bfgs.")
+    if likelihood._prior is not None:
+        centre, sd = likelihood._prior
+        lower, upper = centre - _PRIOR_BOUNDS * sd, centre + _PRIOR_BOUNDS * sd
+        if "nu" in model.free:  # the mixture that stands in for Student's t needs ν ≥ 1
+            lower[-1], upper[-1] = max(lower[-1], 0.0), max(upper[-1], 0.0)
+        z = likelihood.logarithms(start) if start and not isinstance(start, Fit) else centre
+        likelihood._ahead = GRADIENT if model.heavy_tailed else INFORMATION
+        renew = math.inf if model.heavy_tailed else 0.0
+        optimum = minimize(likelihood, z, lower, upper, method, tolerance, max_evaluations, renew_above=renew)
+        return _describe(likelihood, lower, upper, optimum, optimum.n_eval)
+    search = Search(likelihood)
     if not search.usable:
-        return _describe(likelihood, search, None, 0)
+        return _describe(likelihood, search.lower, search.upper, None, 0)
     sizes = np.array([len(index) for index in likelihood._members])
     count, large = starts or int(count_starts(sizes)), sizes.sum() >= LARGE
     informed = large and not model._heavy_tailed
-    likelihood._ahead = engine.INFORMATION if informed else engine.GRADIENT
+    likelihood._ahead = INFORMATION if informed else GRADIENT
     found: list[Optimum] = []
 
     def descend(z: np.ndarray, slack: float = 1.0, curvature: np.ndarray | None = None) -> Optimum:
         limits = (search.lower, search.upper, method, tolerance * slack, max_evaluations)
         checks: dict[str, Any] = {"renew_above": _FAR if informed else math.inf, "confirm": slack <= 1}
-        found.append(minimize(likelihood, z, *limits, curvature=curvature, knees=search.knees, **checks))
+        checks |= {"curvature": curvature, "transform_breakpoints": search.transform_breakpoints}
+        found.append(minimize(likelihood, z, *limits, **checks))
         return found[-1]
 
     # A neighbour's fit is used only if it is sound, and only for a lone start, so a degenerate one cannot spread.
     neighbour = start if isinstance(start, Fit) and start.status == Status.OK and count == 1 else None
     guess = neighbour and neighbour.parameters if isinstance(start, Fit) else start
-    points = [model._log_free(guess)] if guess else []
+    points = [likelihood.logarithms(guess)] if guess else []
     points = [*points, search.usual, *search.rivals(count - 1)][:count]
 
     if likelihood.approximate:  # neighbours are chosen in units of the ranges, which a cold start has yet to learn
-        likelihood._arrange(_ranges(model, points[0]))
+        likelihood = likelihood._copy(points[0])
         if points[0] is search.usual:
             points[0] = descend(points[0], 1000).x
-            likelihood._arrange(_ranges(model, points[0]))
+            likelihood = likelihood._copy(points[0])
     rough = len(found)
 
     def best() -> Optimum:
         return min(found[rough:], key=lambda optimum: optimum.value)
 
     def result() -> Fit:
-        return _describe(likelihood, search, best(), sum(optimum.n_eval for optimum in found))
+        return _describe(likelihood, search.lower, search.upper, best(), sum(optimum.n_eval for optimum in found))
 
     if len(points) == 1:
         descend(points[0], curvature=neighbour._curvature if neighbour else None)
         first = result()
-        if first.status == Status.OK or starts or not model.free:
+        if first.status == Status.OK or starts or not likelihood.free:
             return first
         points = [search.usual, *search.rivals(1)] if guess else search.rivals(2)
     for point in points:
@@ -106,35 +173,42 @@ def fit(
     return result()
 
 
-def _ranges(model: Model, z: np.ndarray) -> np.ndarray:
-    return np.exp(model._slot_values(z)[1:4])
+def _describe(
+    likelihood: Likelihood, lower: np.ndarray, upper: np.ndarray, optimum: Optimum | None, n_eval: int
+) -> Fit:
+    model, free, n_obs = likelihood.model, likelihood.free, likelihood._points.shape[1]
+    names = [parameter.name for parameter in likelihood.parameters]
 
+    def by_name(of_free: np.ndarray) -> dict[str, float]:
+        return dict.fromkeys(names, 0.0) | dict(zip(free, of_free.tolist(), strict=True))
 
-def _describe(likelihood: Likelihood, search: Search, optimum: Optimum | None, n_eval: int) -> Fit:
-    model, n_obs = likelihood.model, likelihood._points.shape[1]
-    names = [parameter.name for parameter in model.parameters]
     if optimum is None or not math.isfinite(optimum.value):
-        nothing = dict.fromkeys(names, math.nan)
-        return Fit(nothing, dict(nothing), math.nan, Status.FAILED, (), n_obs, n_eval, likelihood.approximate, model)
+        parameters, log_se, share = (dict.fromkeys(names, math.nan) for _ in range(3))
+        facts = (n_obs, n_eval, likelihood.approximate, model)
+        return Fit(parameters, log_se, math.nan, Status.FAILED, (), *facts, free=free, prior_share=share)
     z, curvature = optimum.x, None
-    at_bound = (z < search.lower + 1e-3) | (z > search.upper - 1e-3)
-    if model._heavy_tailed:
+    at_bound = (z < lower + 1e-3) | (z > upper - 1e-3)
+    if model.heavy_tailed:
         steps = 1e-5 * np.eye(len(z))
         hessian = np.reshape([likelihood.gradient(z + step) - optimum.gradient for step in steps], steps.shape) / 1e-5
         hessian, n_eval = (hessian + hessian.T) / 2, n_eval + len(z)
         errors = np.nan_to_num(standard_errors(hessian, ~at_bound), nan=np.inf)
         curvature = hessian if (errors < 1).all() else None
     else:
-        errors = standard_errors(likelihood.information(z))
-    estimates = {**model.fixed, **dict(zip(model.free, np.exp(z).tolist(), strict=True))}
-    log_se = dict.fromkeys(names, 0.0) | dict(zip(model.free, np.minimum(errors, 1e3).tolist(), strict=True))
-    bound = tuple(name for name, hit in zip(model.free, at_bound, strict=True) if hit)
+        hessian = likelihood.information(z)
+        errors = standard_errors(hessian)
+    log_se = by_name(np.minimum(errors, 1e3))
+    bound = tuple(name for name, hit in zip(free, at_bound, strict=True) if hit)
     weak = any(name in bound or not log_se[name] <= 1 for name in names if name in _DECISIVE)
     status = Status.NOT_CONVERGED if not optimum.converged else Status.WEAKLY_IDENTIFIED if weak else Status.OK
-    parameters = {name: estimates[name] for name in names}
-    return Fit(
-        parameters, log_se, optimum.value, status, bound, n_obs, n_eval, likelihood.approximate, model, curvature
-    )
+    (penalty, pull), facts = likelihood._penalty(z), (n_obs, n_eval, likelihood.approximate, model)
+    more: dict[str, Any] = {"free": free, "prior_share": dict.fromkeys(names, 0.0)}
+    if likelihood._prior is not None:
+        sd = likelihood._prior[1]
+        more["prior_share"] = by_name(np.minimum(errors / sd, 1) ** 2)
+        more["gradient"], more["information"] = optimum.gradient - pull, hessian - np.diag(sd**-2)
+    parameters = by_name(np.exp(z)) | likelihood.fixed
+    return Fit(parameters, log_se, optimum.value - penalty, status, bound, *facts, curvature, **more)
 
 
 @cache

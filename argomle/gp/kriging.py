@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from argomle.errors import InputError
-from argomle.gp import dense, engine, mixture
-from argomle.gp.engine import FLOAT, NOISE, Y
+from argomle.gp import dense, mixture, solvers
 from argomle.gp.model import Model
-from argomle.gp.sample import as_points, pack
+from argomle.gp.sample import FLOAT, NOISE, Y, as_points, as_targets, numbers
 
 _SWEEPS = 12
 
@@ -38,9 +37,7 @@ def predict(
         as_points(model, coordinates, values, floats, errors),
         model._slot_values(model._log_free(parameters)),
     )
-    where = np.asarray(targets, dtype=float)
-    if where.ndim != 2 or where.shape[1] != 3 or not np.isfinite(where).all():
-        raise InputError(f"targets should be (m, 3) finite values of north, east and days; got shape {where.shape}.")
+    where = as_targets(targets)
     if model._heavy_tailed:
         points[Y], points[NOISE], _ = _propagate(model, slots, points, dense.covariance(model, slots, points))
         slots[-2:] = 0.0, np.nan
@@ -48,7 +45,7 @@ def predict(
     wanted[:3], wanted[FLOAT] = where.T, -1
     batch, size = max(256, points.shape[1]), points.shape[1]  # keeps the matrix small when targets are many
     found = [
-        _sweep(model, slots, np.hstack([points, wanted[:, first : first + batch]]), size)[:, size:]
+        solvers.choose(model).sweep(model, slots, np.hstack([points, wanted[:, first : first + batch]]), size)[:, size:]
         for first in range(0, max(len(where), 1), batch)
     ]
     residual, variance = np.hstack(found)
@@ -56,16 +53,44 @@ def predict(
     return Prediction(-residual, np.sqrt(np.maximum(variance - of_floats, 0)))
 
 
-def _sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> np.ndarray:
-    """Each point's residual and variance, given the observed points before it."""
-    size = points.shape[1]
-    packed, blocks = pack(points, [np.arange(size)], [1])
-    blocks[0, 2] = observed
-    out, none, work = np.empty((2, packed.shape[1])), np.empty(0), engine.workspace(size, len(model._terms))
-    arrays = (packed, blocks, model._arrays[0], np.empty((len(slots), 0)), slots, work)
-    if not np.isfinite(engine.evaluate(none, engine.VALUE, *arrays, none, np.empty((0, 0)), out)):
-        raise np.linalg.LinAlgError("the covariance matrix is singular")
-    return out[:, :size]
+def kriging_weights(
+    model: Model,
+    parameters: Mapping[str, float],
+    coordinates: ArrayLike,
+    targets: ArrayLike,
+    *,
+    floats: ArrayLike | None = None,
+    errors: ArrayLike | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights that turn one block's values into the field at `targets`, and the variance that they leave.
+
+    Parameters
+    ----------
+    model, parameters : a model with Gaussian noise, and its parameters by name.
+    coordinates : (n, 3) north, east and days of the observations; n may be 0.
+    targets : (m, 3) in the same units.
+    floats, errors : (n,) as for `Likelihood`.
+
+    Returns
+    -------
+    weights : (n, m), K⁻¹k. The prediction is `values @ weights`.
+    variance : (m,) of the field about that prediction, without noise.
+
+    Examples
+    --------
+    >>> parameters = {"phi": 3.0, "theta_lat": 100, "theta_lon": 100, "theta_t": 30, "sigma": 1.0}
+    >>> weights, variance = kriging_weights(Model(), parameters, [[0, 0, 0]], [[0, 0, 0]])
+    >>> weights.round(3).tolist(), variance.round(3).tolist()
+    ([[0.75]], [0.75])
+    """
+    if model.heavy_tailed:
+        raise InputError(f"under noise {model.noise!r} the weights depend on the values: use `predict`.")
+    coordinates, where = numbers(coordinates, "coordinates"), as_targets(targets)
+    variance = model.field_variance(parameters)
+    if not coordinates.size:
+        return np.empty((0, len(where))), np.full(len(where), variance)
+    points = as_points(model, coordinates, np.zeros(coordinates.shape[:1]), floats, errors, variance)
+    return solvers.choose(model).krige(model, model._slot_values(model._log_free(parameters)), points, where)
 
 
 def _propagate(
@@ -84,7 +109,7 @@ def _propagate(
         both = np.maximum(1 / np.maximum(h, 1e-4 / variance), variance * (1 + 1e-9))
         return np.array([np.ones(len(y)), y - residual + g * both]) / (both - variance)  # precision, precision·value
 
-    sites = stand_in(*np.ascontiguousarray(_sweep(model, slots, points, len(y))))
+    sites = stand_in(*np.ascontiguousarray(solvers.choose(model).sweep(model, slots, points, len(y))))
     previous = np.full(len(y), np.inf)
     for _ in range(_SWEEPS):
         noise, value = 1 / sites[0], sites[1] / sites[0]

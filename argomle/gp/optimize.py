@@ -45,15 +45,17 @@ def minimize(
     max_evaluations: int | None = None,
     curvature: np.ndarray | None = None,
     max_step: float = 1.0,
-    knees: np.ndarray | None = None,
+    transform_breakpoints: np.ndarray | None = None,
     renew_above: float = np.inf,
     confirm: bool = False,
 ) -> Optimum:
     """Descend from `start` until the predicted gain is below `tolerance`.
 
-    BFGS begins with `curvature`, or else the objective's information. `knees` holds the sides and knees that
-    `argomle.gp.bfgs` describes, as two rows. After a step that gains more than `renew_above`, the information replaces
-    the BFGS matrix. With `confirm` it has to agree that the optimum is reached: updates made far away can leave the
+    BFGS begins with `curvature`, or else the objective's information. `transform_breakpoints` holds the sides and
+    breakpoints that `argomle.gp.bfgs` describes, as two rows. After a step that gains more than `renew_above`, the
+    information replaces the BFGS matrix.
+
+    With `confirm` it has to agree that the optimum is reached: updates made far away can leave the
     matrix so stiff along one direction that a steep slope there seems to promise nothing.
     """
     if method not in METHODS:
@@ -62,8 +64,8 @@ def minimize(
     n = len(z)
     state, model = np.zeros((bfgs.ROWS, n)), np.zeros((n, n))
     state[bfgs.LOWER], state[bfgs.UPPER] = lower, upper
-    if knees is not None:
-        state[bfgs.SIDE : bfgs.KNEE + 1] = knees
+    if transform_breakpoints is not None:
+        state[bfgs.SIDE : bfgs.BREAKPOINT + 1] = transform_breakpoints
     scalars = np.array([np.inf, 0.0, max_step, max_step, tolerance])
     n_eval, limit = 0, max_evaluations or (3000 if method in _SCIPY_METHODS else 200)
     if method in _SCIPY_METHODS and n:

@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from argomle.gp.engine import Y
 from argomle.gp.likelihood import Likelihood
+from argomle.gp.sample import Y
 
-# Multiples of the kind's scale: lower bound, upper bound, usual start, knee. Then the side on which the parameter
-# may run away (see `argomle.gp.bfgs`).
+# Multiples of the kind's scale: lower bound, upper bound, usual start, breakpoint. Then the side on which the
+# parameter may run away (see `argomle.gp.bfgs`).
 _KINDS = {
     "variance": (1e-4, 1e3, 0.8, 1.0, 0),
     "deviation": (5e-4, 10.0, 0.4, 0.3, 1),
@@ -53,14 +53,14 @@ class Search:
             "duration": spans[2] or 1.0,
             "freedom": 1.0,
         }
-        free = [parameter for parameter in model.parameters if parameter.name in model.free]
+        free = [parameter for parameter in likelihood.parameters if parameter.name in likelihood.free]
         logs, sides = _table(tuple(parameter.kind for parameter in free))
-        self.lower, self.upper, usual, knee = logs + np.log([scales[p.kind] for p in free])
+        self.lower, self.upper, usual, breakpoints = logs + np.log([scales[p.kind] for p in free])
         self.usual = usual + np.log([parameter.guess for parameter in free])
         if model._heavy_tailed:  # the likelihood goes as sigma to the power nu, not as its square
             sides = sides * [parameter.kind != "deviation" for parameter in free]
-        self.knees = np.array([sides, knee])
-        self._loading = model._arrays[1]
+        self.transform_breakpoints = np.array([sides, breakpoints])
+        self._loading = model._to_slots[0]
 
     def rivals(self, count: int) -> list[np.ndarray]:
         """Starts other than the usual one: the likely rivals first, then seeded random ones."""
@@ -69,4 +69,5 @@ class Search:
             extra = np.random.default_rng(0).uniform(-1, 1, (count - len(_RIVALS), 4)) * [3.5, 3.5, 3, 1]
             shifts = np.vstack([shifts, extra])
         moved = self._loading[[1, 2, 3, -2]] != 0  # the first term's ranges, and the white noise
-        return list(self.usual + shifts @ moved)
+        of_mean = np.zeros((len(shifts), len(self.usual) - moved.shape[1]))
+        return list(self.usual + np.hstack([shifts @ moved, of_mean]))

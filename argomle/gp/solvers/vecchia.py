@@ -5,6 +5,8 @@ the groups before it. Since log p(group | near) = log p(near, group) − log p(n
 exact likelihoods, and so are its gradient and information. Every observation is used.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 GROUP = 96
@@ -42,3 +44,22 @@ def pieces(u: np.ndarray) -> tuple[list[np.ndarray], list[int]]:
         members.append(np.concatenate([near, group]))
         signs.append(1)
     return members, signs
+
+
+def neighbourhoods(observed: np.ndarray, targets: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Compact groups of targets, each after the indices of at most `count` observations near it.
+
+    Both are (…, 3) in units of the ranges. Each target gets at least its own `count // 3` nearest.
+    """
+    from scipy.spatial import KDTree
+
+    nearest = KDTree(observed).query(targets, k=count // 3)[1]
+    waiting = [np.arange(len(targets))]
+    while waiting:
+        group = waiting.pop()
+        near = np.unique(nearest[group])
+        if len(near) <= count:
+            yield near, group
+        else:
+            ordered = group[np.argsort(targets[group, np.argmax(targets[group].var(axis=0))], kind="stable")]
+            waiting += np.array_split(ordered, 2)

@@ -1,0 +1,140 @@
+"""The method, written plainly. It tests the compiled engine, and does whatever that cannot.
+
+K is the covariance of one block (a year), Kᵢ its derivative in parameter i, and sums run over the blocks. The mean is
+B·β with β ~ N(0, Λ). With V = K⁻¹B:
+
+    A = Λ⁻¹ + Σ BᵀV        b = Σ Vᵀy        β̂ = A⁻¹b        α = K⁻¹(y − Bβ̂)
+
+    nll         = ½ Σ (log det 2πK + yᵀK⁻¹y) + ½ log det(ΛA) − ½ bᵀA⁻¹b
+    gradient    = ½ Σ tr((K⁻¹ − V A⁻¹ Vᵀ − ααᵀ) Kᵢ)
+    information = ½ (Kᵢα)ᵀ (K⁻¹ − V A⁻¹ Vᵀ) (Kⱼα)
+
+A flat column has 0 in Λ⁻¹ and counts as 1 in det Λ. Without a mean, B has no columns and this is Kuusela and Stein's
+likelihood. Below, B is multiplied by √Λ first, so that Λ⁻¹ becomes ones and zeros.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+from scipy.spatial.distance import cdist
+
+from argomle.gp.kernels import slope
+from argomle.gp.model import Model
+from argomle.gp.sample import FLOAT, NOISE, Y
+from argomle.gp.solvers import VALUE, ColumnPrior, Evaluation, Window
+
+
+def _terms(model: Model, slots: np.ndarray, points: np.ndarray) -> Iterator[tuple]:
+    """For each term: its correlation function, its variance, the points in units of its ranges, their distances."""
+    for t, term in enumerate(model._terms):
+        variance, u = np.exp(slots[4 * t]), points[:3].T / np.exp(slots[4 * t + 1 : 4 * t + 4])
+        if term.per_float:
+            variance = variance * (points[FLOAT, :, None] == points[FLOAT])
+        yield term.correlation, variance, u, cdist(u, u)
+
+
+def _white(slots: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.diag(np.exp(slots[-2]) * points[NOISE])
+
+
+def _without_white(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.sum([variance * correlation(d) for correlation, variance, _, d in _terms(model, slots, points)], axis=0)
+
+
+def _derivatives(model: Model, slots: np.ndarray, points: np.ndarray) -> Iterator[np.ndarray]:
+    """Kᵢ for each slot but ν."""
+    for correlation, variance, u, d in _terms(model, slots, points):
+        yield variance * correlation(d)
+        steepness = variance * slope(correlation, d)
+        yield from (steepness * np.square(axis[:, None] - axis) for axis in u.T)
+    yield _white(slots, points)
+
+
+def _cholesky(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.linalg.cholesky(_without_white(model, slots, points) + _white(slots, points))
+
+
+def solve(model: Model, slots: np.ndarray, points: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """K⁻¹·right for one block, where `right` is (n, m)."""
+    return cho_solve((_cholesky(model, slots, points), True), right, check_finite=False)
+
+
+def krige(model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """K⁻¹k (n, m), and the field's remaining variance (m,)."""
+    cross, variance = np.zeros((points.shape[1], len(targets))), 0.0
+    for t, term in enumerate(model._terms):
+        if not term.per_float:
+            ranges = np.exp(slots[4 * t + 1 : 4 * t + 4])
+            cross += np.exp(slots[4 * t]) * term.correlation(cdist(points[:3].T / ranges, targets / ranges))
+            variance += np.exp(slots[4 * t])
+    weights = solve(model, slots, points, cross)
+    return weights, np.maximum(variance - (weights * cross).sum(axis=0), 0)
+
+
+def sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> np.ndarray:
+    """(2, n): each point's residual and variance, given those of the first `observed` points that come before it."""
+    field, noise = _without_white(model, slots, points), _white(slots, points[:, :observed])
+    factor = np.linalg.cholesky(field[:observed, :observed] + noise)
+    links = solve_triangular(factor, field[:observed, observed:], lower=True)
+    whitened, deviation = solve_triangular(factor, points[Y, :observed], lower=True), np.diagonal(factor)
+    later = points[Y, observed:] - whitened @ links, np.diagonal(field)[observed:] - np.square(links).sum(axis=0)
+    return np.hstack([(whitened * deviation, deviation**2), later])
+
+
+class Evaluator:
+    """The formulas at the top of this file."""
+
+    def __init__(self, model: Model, window: Window) -> None:
+        self._model, self._window = model, window
+
+    def __call__(self, z: np.ndarray, want: int, columns: ColumnPrior | None = None) -> Evaluation:
+        """`z` is the model's part alone. The results are for that and then the mean's. Infinity means K is singular."""
+        columns = columns or ColumnPrior(np.empty(0), np.empty((0, 0)))
+        try:
+            return self._gaussian(self._model._slot_values(z), want, columns)
+        except np.linalg.LinAlgError:
+            count = len(z) + columns.jacobian.shape[1]
+            return np.inf, np.zeros(count), np.zeros((count, count))
+
+    def _gaussian(self, slots: np.ndarray, want: int, columns: ColumnPrior) -> Evaluation:
+        model, (points, pieces, signs, basis) = self._model, self._window
+        basis = np.empty((points.shape[1], 0)) if basis is None else basis
+        n_flat = basis.shape[1] - len(columns.deviations)
+        basis, y = basis * np.r_[np.ones(n_flat), columns.deviations], points[Y]
+
+        nll, a, b = 0.0, np.diag(1.0 * (np.arange(basis.shape[1]) >= n_flat)), np.zeros(basis.shape[1])
+        for rows, sign in zip(pieces, signs, strict=True):
+            factor = _cholesky(model, slots, points[:, rows])
+            whitened = solve_triangular(factor, np.column_stack([basis[rows], y[rows]]), lower=True, check_finite=False)
+            w, r = whitened[:, :-1], whitened[:, -1]
+            nll += sign * 0.5 * (np.log(2 * np.pi * np.diagonal(factor) ** 2).sum() + r @ r)
+            a, b = a + sign * w.T @ w, b + sign * w.T @ r
+        root = np.linalg.cholesky(a)
+        a_inverse = cho_solve((root, True), np.eye(len(a)), check_finite=False)
+        beta = a_inverse @ b
+        nll += np.log(np.diagonal(root)).sum() - 0.5 * b @ beta
+        if not np.isfinite(nll):
+            raise np.linalg.LinAlgError
+        if want == VALUE:
+            return float(nll), np.empty(0), np.empty((0, 0))
+
+        loading = model._to_slots[0][:-1]
+        gradient, within, through_mean = 0.0, 0.0, 0.0
+        for rows, sign in zip(pieces, signs, strict=True):
+            inverse = solve(model, slots, points[:, rows], np.eye(len(rows)))
+            v, alpha = inverse @ basis[rows], inverse @ (y[rows] - basis[rows] @ beta)
+            adjoint = 0.5 * (inverse - v @ a_inverse @ v.T - np.outer(alpha, alpha))
+            found = [(np.vdot(adjoint, k), k @ alpha) for k in _derivatives(model, slots, points[:, rows])]
+            traces, pushed = (loading.T @ np.array(part) for part in zip(*found, strict=True))
+            gradient += sign * traces
+            within += sign * pushed @ inverse @ pushed.T
+            through_mean += sign * pushed @ v
+
+        # For a parameter of the mean, Kᵢ = B·Λᵢ·Bᵀ over all the blocks at once, and the same formulas come to this.
+        jacobian = np.pad(columns.jacobian, ((n_flat, 0), (0, 0))).T
+        of_mean, moved = 0.5 * jacobian @ (1 - np.diagonal(a_inverse) - beta**2), jacobian * beta
+        cross = moved @ a_inverse @ np.transpose(through_mean)
+        corner = within - through_mean @ a_inverse @ np.transpose(through_mean)
+        information = np.block([[corner, cross.T], [cross, moved @ moved.T - moved @ a_inverse @ moved.T]])
+        return float(nll), np.r_[gradient, of_mean], 0.5 * information

@@ -32,6 +32,14 @@ class Absent(Failed):
     """The server has no such file."""
 
 
+class Forbidden(Failed):
+    """The server will not give the file. An S3 bucket may answer so for one that it does not have."""
+
+
+class Untrusted(Failed):
+    """The server's certificate does not show that it is the server asked for."""
+
+
 class _Redirects(urllib.request.HTTPRedirectHandler):
     def redirect_request(self, req: Any, fp: Any, code: int, msg: str, headers: Any, newurl: str) -> Any:
         if urlsplit(newurl).scheme not in ("https", req.type):
@@ -76,14 +84,14 @@ class Downloader:
                 if error.code == 416:
                     partial.unlink(missing_ok=True)
                 if error.code < 500 and error.code not in _WORTH_RETRYING:
-                    raise (Absent if error.code in (404, 410) else Failed)(reason) from None
+                    raise {403: Forbidden, 404: Absent, 410: Absent}.get(error.code, Failed)(reason) from None
                 if re.fullmatch("[0-9]{1,6}", asked := error.headers.get("Retry-After", "")):
                     pause = max(pause, float(asked))
             except (OSError, http.client.HTTPException, ValueError) as error:
                 cause = getattr(error, "reason", None) or error
                 reason = str(cause)[:200] or type(cause).__name__
                 if isinstance(cause, ssl.SSLCertVerificationError):
-                    break
+                    raise Untrusted(f"its certificate is refused ({cause.verify_message.rstrip('.')})") from None
             if attempt < self.settings.retries:
                 self.stop.wait(min(pause, LONGEST_PAUSE))
         raise Failed(reason)

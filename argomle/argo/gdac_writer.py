@@ -1,4 +1,4 @@
-"""Writing a simulated float as a GDAC multi-profile file."""
+"""Writing a simulated float as GDAC files: one for its whole life, or one for a cycle."""
 
 from pathlib import Path
 
@@ -16,22 +16,39 @@ _UNITS = {"PRES": "decibar", "TEMP": "degree_Celsius", "PSAL": "psu"}
 
 
 def write_float(folder: Path, life: Float) -> None:
+    _write(folder / str(life.number) / f"{life.number}_prof.nc", life, slice(None))
+
+
+def write_cycle(folder: Path, life: Float, cycle: int) -> Path:
+    """Cycles count from 1."""
+    mode = "D" if cycle <= len(life.days) - _REAL_TIME_CYCLES else "R"
+    path = folder / str(life.number) / "profiles" / f"{mode}{life.number}_{cycle:03}.nc"
+    _write(path, life, slice(cycle - 1, cycle))
+    return path
+
+
+def _write(path: Path, life: Float, cycles: slice) -> None:
     count, shape = len(life.days), life.temp.shape
     delayed = np.arange(count) < count - _REAL_TIME_CYCLES
     spike = np.outer(life.spiked, PRESSURES == 20)
     with (
-        atomic(folder / str(life.number) / f"{life.number}_prof.nc") as partial,
+        atomic(path) as partial,
         netCDF4.Dataset(partial, "w", format="NETCDF3_CLASSIC", diskless=True, persist=True) as file,
     ):
         file.setncatts({"title": "Simulated Argo float vertical profile", "Conventions": "Argo-3.1 CF-1.6"})
-        for name, size in {"N_PROF": count, "N_LEVELS": shape[1], "STRING8": 8, "STRING16": 16}.items():
+        for name, size in {
+            "N_PROF": len(life.days[cycles]),
+            "N_LEVELS": shape[1],
+            "STRING8": 8,
+            "STRING16": 16,
+        }.items():
             file.createDimension(name, size)
 
         def put(name: str, values: np.ndarray, dims: tuple[str, ...] = (), fill: float = _FILL, **attrs: str) -> None:
             dims = dims or ("N_PROF", "N_LEVELS")[: values.ndim]
             variable = file.createVariable(name, values.dtype, dims, fill_value=b" " if values.dtype == "S1" else fill)
             variable.setncatts(attrs)
-            variable[:] = values
+            variable[:] = values[cycles] if dims[0] == "N_PROF" else values
 
         def letters(text: str) -> np.ndarray:
             return np.frombuffer(text.encode(), "S1")

@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from argomle.argo.download import Absent, Downloader, Failed
+from argomle.argo.download import Absent, Downloader, Failed, Forbidden, Untrusted
 from argomle.argo.index import CORE_INDEX, SYNTHETIC_INDEX, BadIndex, Region, Selection, select
 from argomle.argo.readers.arrays import netcdf_fault
 from argomle.argo.readers.names import SYNONYMS
@@ -15,6 +15,7 @@ from argomle.config import Config
 from argomle.errors import ArgomleError, InputError
 
 FAILURES_IN_A_ROW = 20  # then the server or the network is down, and the rest would fail too
+INDEX_FOLDERS = ("", "idx/")  # beside dac/ at a GDAC; in idx/ in Argo's S3 bucket
 _LISTED = 10
 
 
@@ -105,18 +106,29 @@ def _get_index(downloader: Downloader, name: str, folder: Path) -> Path:
     """Kept hidden and apart for each server: it changes daily, which must not look like a change of input."""
     url = downloader.settings.url
     cache = folder / ".index" / re.sub(r"\W+", "-", url)[:200]
-    for served in (f"{name}.gz", name):
+    refusal = ""
+    for served in (place + name + ending for place in INDEX_FOLDERS for ending in (".gz", "")):
         try:
             downloader.get(served, cache / served, lambda _: None)
         except Absent:
             continue
+        except Forbidden as error:
+            refusal = f" that it will give out ({error})"
+            continue
+        except Untrusted as error:
+            raise ArgomleError(
+                f"cannot trust {url}: {error}. Check fetch.url and this machine's clock. If your site inspects HTTPS, "
+                "or Python lacks the system's certificates, name a file of the right ones in SSL_CERT_FILE."
+            ) from None
         except Failed as error:
             raise ArgomleError(
                 f"cannot download {url}/{served}: {error}. Check fetch.url and the network "
                 "(compute nodes often have none), then run again."
             ) from None
         return cache / served
-    raise InputError(f"{url} has no {name}. Set fetch.url to the folder of a GDAC that holds the index and dac/.")
+    raise InputError(
+        f"{url} has no {name}{refusal}. Set fetch.url to the folder of a GDAC that holds dac/, and the index or idx/."
+    )
 
 
 def _download(

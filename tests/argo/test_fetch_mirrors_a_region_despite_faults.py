@@ -1,96 +1,50 @@
-"""Against the small real mirror, served on loopback."""
+"""Against simulated GDAC files, served on loopback."""
 
-import email.utils
+import datetime
 import gzip
-import http.server
 import threading
 
 import numpy as np
-import pandas as pd
 import pytest
+import trustme
+from argo.gdac_server import Gdac, write_gdac
 
 from argomle.argo.index import CORE_INDEX, SYNTHETIC_INDEX, Region
-from argomle.config import load_config
 from argomle.errors import ArgomleError, InputError
-from argomle.stages.fetch import fetch
 
-EQUATOR = {"lat": [-2, 3], "lon": [-25, -15]}
-FILE = "dac/aoml/13857/profiles/R13857_002.nc"
+FILE = "dac/aoml/13857/profiles/D13857_002.nc"
 
 
-class Handler(http.server.BaseHTTPRequestHandler):
-    def do_GET(self):
-        name, server = self.path[1:], self.server
-        server.asked.append((name, self.headers["Range"]))
-        fault = server.faults[name].pop(0) if server.faults.get(name) else server.always
-        path = server.root / name
-        body = server.replaced.get(name) or (path.read_bytes() if path.is_file() else None)
-        version = email.utils.formatdate(server.version, usegmt=True)
-        if fault == "silence":
-            server.closing.wait()
-        elif fault == "to ftp":
-            self.answer(302, Location=f"ftp://127.0.0.1:{server.server_port}/{name}")
-        elif isinstance(fault, int) or body is None:
-            self.answer(fault if isinstance(fault, int) else 404)
-        elif self.headers["If-Modified-Since"] == version:
-            self.answer(304)
-        else:
-            body = {"page": b"<html>Please log in</html>" * 9, "half": body[: len(body) // 2]}.get(fault, body)
-            start = int(self.headers["Range"][6:-1]) if self.headers["If-Range"] == version else 0
-            headers = {"Last-Modified": version, "Content-Length": len(body) - start}
-            headers["Content-Range"] = f"bytes {start}-{len(body) - 1}/{len(body)}"
-            self.answer(206 if start else 200, **headers)
-            self.wfile.write(body[start : start + 1000 if fault == "hang up" else None])
-
-    def answer(self, status, **headers):
-        self.send_response(status)
-        for key, value in headers.items():
-            self.send_header(key, value)
-        self.end_headers()
-
-    def log_message(self, *_):
-        pass
-
-
-class Gdac(http.server.ThreadingHTTPServer):
-    def __init__(self, root, folder):
-        super().__init__(("127.0.0.1", 0), Handler)
-        self.root, self.folder, self.closing = root, folder, threading.Event()
-        self.asked, self.faults, self.replaced, self.always, self.version = [], {}, {}, None, 1_600_000_000
-        self.index = (root / CORE_INDEX).read_text()
-        self.rows = pd.read_csv(root / CORE_INDEX, comment="#")
-        self.equator = {f"dac/{name}" for name in self.rows.file if "/13857/" in name}
-
-    def fetch(self, grid=EQUATOR, inputs=(), **settings):
-        self.asked.clear()
-        self.progress = []
-        config = {"input": {"paths": self.folder, **dict(inputs)}, "grid": grid, "output": self.folder.parent / "out"}
-        config["fetch"] = {"url": f"http://127.0.0.1:{self.server_port}", **settings}
-        return fetch(load_config(config), lambda *counts: self.progress.append(counts))
-
-    def serve_index(self, text):
-        self.replaced[CORE_INDEX] = text.encode()
-        self.version += 1
-
-    def mirrored(self):
-        """The files that have arrived, each of them whole."""
-        names = {str(path.relative_to(self.folder)) for path in self.folder.rglob("*.nc")}
-        assert all((self.folder / name).read_bytes() == (self.root / name).read_bytes() for name in names)
-        return names
-
-    def files_asked(self):
-        return sorted(name for name, _ in self.asked if name.endswith(".nc"))
+@pytest.fixture(scope="module")
+def simulated(tmp_path_factory):
+    return write_gdac(tmp_path_factory.mktemp("gdac"))
 
 
 @pytest.fixture
-def gdac(real_data, tmp_path, monkeypatch):
+def authority(tmp_path, monkeypatch):
+    """A certificate authority that this process trusts."""
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "authority.pem")
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "authority.pem"))
+    return authority
+
+
+@pytest.fixture
+def gdac(request, simulated, tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr("argomle.argo.download.FIRST_PAUSE", 0.0)
-    with Gdac(real_data / "gdac", tmp_path / "argo") as server:
+    root = request.getfixturevalue("real_data") / "gdac" if hasattr(request, "param") else simulated
+    with Gdac(root, tmp_path / "argo") as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.closing.set()
         server.shutdown()
+
+
+@pytest.mark.parametrize("gdac", ["real"], indirect=True)
+def test_a_real_index_gives_its_real_files(gdac):
+    gdac.fetch()
+    assert gdac.mirrored() == gdac.equator != set()
 
 
 def test_a_region_arrives_in_the_gdac_s_layout_and_can_be_read(gdac, read):
@@ -112,6 +66,7 @@ def test_whole_floats_come_as_one_file_and_oxygen_from_the_synthetic_index(gdac)
     gdac.fetch(files="floats")
     assert gdac.mirrored() == {"dac/aoml/13857/13857_prof.nc"}
     name = "coriolis/3902131/profiles/SD3902131_161.nc"
+    gdac.replaced[f"dac/{name}"] = (gdac.root / FILE).read_bytes()
     gdac.replaced[SYNTHETIC_INDEX] = (
         f"file,date,latitude,longitude,date_update\n{name},20200101000000,0,-20,\n".encode()
     )
@@ -142,13 +97,13 @@ def test_a_passing_fault_is_retried(gdac, fault):
 @pytest.mark.parametrize("replaced", [False, True])
 def test_retries_are_bounded_and_a_rerun_resumes_within_the_file(gdac, replaced):
     gdac.faults[FILE] = ["hang up"] * 3
-    with pytest.raises(ArgomleError, match=r"(?s)Failed: 1.*R13857_002\.nc.*again"):
+    with pytest.raises(ArgomleError, match=r"(?s)Failed: 1.*D13857_002\.nc.*again"):
         gdac.fetch(retries=2)
     assert gdac.files_asked().count(FILE) == 3
     assert gdac.mirrored() == gdac.equator - {FILE}
     gdac.version += replaced
     gdac.fetch()
-    assert gdac.asked[-1] == (FILE, "bytes=3000-")
+    assert gdac.asked[-1] == (FILE, "bytes=1500-")
     assert gdac.mirrored() == gdac.equator
 
 
@@ -159,9 +114,40 @@ def test_a_file_that_the_server_lacks_is_listed_and_not_retried(gdac):
 
 
 def test_a_redirect_to_another_protocol_is_refused(gdac):
-    gdac.faults[FILE] = ["to ftp"]
+    gdac.faults[FILE] = ["ftp"]
     with pytest.raises(ArgomleError, match="not HTTPS"):
         gdac.fetch()
+
+
+def test_over_tls_files_arrive_a_broken_transfer_goes_on_and_plain_http_is_not_followed(gdac, authority):
+    gdac.use_tls(authority.issue_cert("127.0.0.1"))
+    gdac.faults[FILE] = ["hang up"]
+    gdac.fetch()
+    assert gdac.mirrored() == gdac.equator
+    assert (FILE, "bytes=500-") in gdac.asked
+    gdac.always = "http"
+    with pytest.raises(ArgomleError, match="not HTTPS"):
+        gdac.fetch()
+
+
+@pytest.mark.parametrize("fault", ["issuer", "mismatch", "expired"])
+def test_a_bad_certificate_is_refused_at_once_with_the_reason(gdac, authority, fault):
+    issuer, host = trustme.CA() if fault == "issuer" else authority, "other" if fault == "mismatch" else "127.0.0.1"
+    gdac.use_tls(issuer.issue_cert(host, not_after=datetime.datetime(2001, 1, 1) if fault == "expired" else None))
+    with pytest.raises(ArgomleError, match=f"cannot trust .* certificate is refused .*{fault}.*SSL_CERT_FILE"):
+        gdac.fetch()
+    assert (gdac.connections, gdac.asked, gdac.mirrored()) == (1, [], set())
+
+
+@pytest.mark.parametrize("absent", [404, 403])
+def test_the_index_is_found_in_idx_as_in_argo_s_s3_bucket(gdac, absent):
+    gdac.url, gdac.absent = f"{gdac.url}/pub", absent
+    gdac.layout = lambda name: CORE_INDEX if name == f"pub/idx/{CORE_INDEX}" else name.replace("pub/dac/", "dac/")
+    gdac.fetch()
+    assert gdac.mirrored() == gdac.equator
+    assert gdac.fetch().current == len(gdac.equator)
+    with pytest.raises(InputError, match="has no ar_index.*HTTP 403" if absent == 403 else "has no ar_index"):
+        gdac.fetch(url=f"{gdac.url}/dac")
 
 
 def test_the_compressed_index_is_preferred(gdac):

@@ -1,6 +1,7 @@
 """Reading a batch of files into one spool file, which outlives a killed run."""
 
 import json
+import math
 import struct
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
@@ -46,6 +47,7 @@ class Contents:
     notes: dict[str, tuple[str, int]] = field(default_factory=dict)  # caveat -> first place, and in how many files
     ids: dict[str, str] = field(default_factory=dict)
     units: dict[str, dict[str, str]] = field(default_factory=dict)  # variable -> units -> a file that uses them
+    origins: dict[str, dict[str, str]] = field(default_factory=dict)  # variable -> read or computed -> such a file
     offered: list[str] = field(default_factory=list)
     settled: list[str] = field(default_factory=list)
     pressures: list[float] | None = None  # from a survey, with the number of samples at them
@@ -58,6 +60,8 @@ class Contents:
         self.ids |= {str(code): text for code, text in reading.ids.items()}
         for variable, units in reading.units.items():
             self.units.setdefault(variable, {}).setdefault(units, name)
+            origin = "computed" if variable in reading.computed else "read"
+            self.origins.setdefault(variable, {}).setdefault(origin, name)
         self.offered = list(dict.fromkeys(self.offered + reading.offered))[:100]
         self.settled = sorted(reading.settled.union(self.settled))
 
@@ -120,7 +124,7 @@ def read_batch(batch: Batch) -> None:
 
 def _in_portions(parts: Iterator[Profiles], batch: Batch) -> Iterator[Profiles]:
     """Few enough profiles at a time that their values at every level are small."""
-    step = max(100, 1_000_000 // (len(batch.levels or [0]) * len(batch.request.stored)))
+    step = max(100, 1_000_000 // math.prod(batch.request.shape(batch.levels)))
     for part in parts:
         count = len(part.head)
         if count <= step:

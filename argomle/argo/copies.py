@@ -17,6 +17,7 @@ class Choice:
     reason: np.ndarray  # why each profile is dropped, or 0
     profile: np.ndarray  # the profile of each row
     gives: np.ndarray  # for each row, a bit for each variable that it supplies
+    speaks: np.ndarray  # the same, for the one row that is the best source of a variable even if it has no value
 
 
 def choose(head: np.ndarray, variables: int, unique: bool) -> Choice:
@@ -27,7 +28,7 @@ def choose(head: np.ndarray, variables: int, unique: bool) -> Choice:
     """
     count = len(head)
     if not unique or not count:
-        return Choice(np.arange(count), head["reason"].copy(), np.arange(count), head["valued"].copy())
+        return Choice(np.arange(count), head["reason"].copy(), np.arange(count), head["valued"].copy(), head["carried"])
     keys = _identity(head)
     ranks = [head["secondary"], -_MODE_RANK[head["mode"]], -head["kind"].astype(np.int8), -head["updated"]]
     order = np.lexsort([*keys, *ranks][::-1])
@@ -38,15 +39,17 @@ def choose(head: np.ndarray, variables: int, unique: bool) -> Choice:
     of_profile = np.cumsum(new_profile, dtype=np.int32) - 1
     starts = np.flatnonzero(new_profile)
     carried, valued = head["carried"][order], head["valued"][order]
-    given = np.zeros(count, np.uint32)
+    given, speaks = np.zeros(count, np.uint32), np.zeros(count, np.uint32)
     for bit in (np.uint32(1 << index) for index in range(variables)):
         best_tier = np.minimum.reduceat(np.where(carried & bit, tier, count + 1), starts)
         given |= np.where(tier == best_tier[of_profile], valued & bit, np.uint32(0))
+        carriers = np.flatnonzero(carried & bit)
+        speaks[order[carriers[np.diff(of_profile[carriers], prepend=-1) > 0]]] |= bit
     reason = head["reason"][order[starts]]
     reason[(reason >= Reason.NO_GOOD_SAMPLES) & (np.bitwise_or.reduceat(given, starts) > 0)] = 0
     profile, gives = np.empty_like(of_profile), np.empty_like(given)
     profile[order], gives[order] = of_profile, given
-    return Choice(order[starts], reason, profile, gives)
+    return Choice(order[starts], reason, profile, gives, speaks)
 
 
 def _identity(head: np.ndarray) -> list[np.ndarray]:

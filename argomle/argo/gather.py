@@ -1,13 +1,14 @@
 """Gathering the spooled batches into one set of profiles, sorted by latitude, a few levels at a time."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from argomle.argo.batches import Contents, load_head, load_values
 from argomle.argo.copies import choose
+from argomle.argo.layers import LeftOut
 from argomle.argo.profiles import BLANK, HEAD, TEXT_CODES
 from argomle.argo.qc import Reason
 from argomle.argo.readers.reading import Request
@@ -18,8 +19,8 @@ BLOCK_BYTES = 128 * 2**20
 class Gathered:
     """`head` holds the records of every copy, and `rows` those of the kept profiles in their final order."""
 
-    def __init__(self, batches: Sequence[tuple[Path, Contents]], request: Request) -> None:
-        self.request = request
+    def __init__(self, batches: Sequence[tuple[Path, Contents]], request: Request, levels: list[float] | None) -> None:
+        self.request, self.slots = request, request.shape(levels)[1]
         self.ids = {int(code): text for _, contents in batches for code, text in contents.ids.items()}
         self.head, self.pieces = _load_heads(batches)
         head = self.head
@@ -40,6 +41,18 @@ class Gathered:
         place[kept[order]] = np.arange(len(kept))
         self.place = place[choice.profile]  # of each copy among the kept profiles
         self.gives = np.where(self.place >= 0, choice.gives, np.uint32(0))
+        passed = (choice.reason == 0) | (choice.reason >= Reason.NO_GOOD_SAMPLES)
+        self.passed, self.speaks = int(passed.sum()), np.where(passed[choice.profile], choice.speaks, np.uint32(0))
+
+    def left_out(self, variable: str, layers: int) -> list[dict[str, int]]:
+        """For each layer of a summary, how many profiles pass quality control and have no value, by reason."""
+        first = (len(self.request.stored) + self.request.summarised.index(variable)) * self.slots
+        counts = np.zeros((layers, len(LeftOut)), int)
+        for path, piece, rows, sound in self.pieces:
+            verdicts = load_values(path, piece, first, layers)[:, sound][:, self.speaks[rows] & self._bit(variable) > 0]
+            counts += (verdicts[:, :, None] == list(LeftOut)).sum(axis=1)
+        counts[:, LeftOut.NO_GOOD_SAMPLES] += self.passed - counts.sum(axis=1)
+        return [{why.name.lower(): row[why] for why in list(LeftOut)[:-1] if row[why]} for row in counts.tolist()]
 
     def floats(self) -> int:
         return int(np.count_nonzero(np.unique(self.head["float_code"][self.rows]) >= 0))
@@ -62,18 +75,18 @@ class Gathered:
         direction = self.head["direction"][self.rows]
         yield "direction", np.where((direction > BLANK) & (direction < 128), direction, np.uint8(0)).view("S1")
 
-    def blocks(self, levels: int) -> Iterator[tuple[str, int, np.ndarray]]:
-        """Each variable's (level, profile) values, with the index of the first level."""
+    def blocks(self, sizes: Mapping[str, int]) -> Iterator[tuple[str, int, np.ndarray]]:
+        """Each variable's (level, profile) values, with the index of the first level. `sizes` counts its levels."""
         step = max(1, BLOCK_BYTES // (8 * len(self.rows)))
         for index, (name, variable) in enumerate(self.request.stored.items()):
-            gives = self.gives & self._bit(variable) > 0
+            levels, gives = sizes[name], self.gives & self._bit(variable) > 0
             shared = np.count_nonzero(gives) > self.profiles_with(variable)
             for first in range(0, levels, step):
                 block = np.full((min(step, levels - first), len(self.rows)), np.nan)
                 for path, piece, rows, sound in self.pieces:
                     if not (used := gives[rows]).any():
                         continue
-                    values = load_values(path, piece, index * levels + first, len(block))[:, sound][:, used]
+                    values = load_values(path, piece, index * self.slots + first, len(block))[:, sound][:, used]
                     places = self.place[rows][used]
                     if not shared:
                         block[:, places] = values

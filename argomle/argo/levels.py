@@ -19,6 +19,15 @@ def pressure_at_depth(metres: np.ndarray, lat: np.ndarray) -> np.ndarray:
         return (c - np.sqrt(c * c - 8.84e-6 * metres)) / 4.42e-6
 
 
+def in_order(owner: np.ndarray, pres: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each profile's samples by rising pressure, with the first of equal pressures."""
+    if not ((pres[1:] <= pres[:-1]) & (owner[1:] == owner[:-1])).any():
+        return owner, pres, values
+    order = np.argsort(owner + 1j * pres, kind="stable")  # complex numbers sort by real part, then imaginary
+    order = order[differs([owner[order], pres[order]])]
+    return owner[order], pres[order], values[order]
+
+
 def to_levels(
     owner: np.ndarray,
     pres: np.ndarray,
@@ -31,15 +40,10 @@ def to_levels(
     """The (level, profile) values of `count` profiles, or NaN, from good samples ordered by `owner`."""
     if not len(pres):
         return np.full((len(levels), count), np.nan)
-    if ((pres[1:] <= pres[:-1]) & (owner[1:] == owner[:-1])).any():
-        order = np.argsort(owner + 1j * pres, kind="stable")  # complex numbers sort by real part, then imaginary
-        owner, pres, values = owner[order], pres[order], values[order]
-        first = differs([owner, pres])
-        owner, pres, values = owner[first], pres[first], values[first]
-
+    owner, pres, values = in_order(owner, pres, values)
     bounds = np.searchsorted(owner, np.arange(count + 1))
     level = levels[:, None]
-    deeper = _first_at_or_below(pres, bounds, level * (1 - ON_LEVEL))
+    deeper = first_at_or_below(pres, bounds, level * (1 - ON_LEVEL))
     has_deeper, has_shallower = deeper < bounds[1:], deeper > bounds[:-1]
     above, below = np.maximum(deeper - 1, 0), np.minimum(deeper, len(pres) - 1)
     p0, p1, v0, v1 = (array[index].astype(float) for array in (pres, values) for index in (above, below))
@@ -58,7 +62,16 @@ def to_levels(
     return result
 
 
-def _first_at_or_below(pres: np.ndarray, bounds: np.ndarray, level: np.ndarray) -> np.ndarray:
+def neighbours(owner: np.ndarray, pres: np.ndarray, rows: np.ndarray, count: int, levels: np.ndarray) -> np.ndarray:
+    """Those of `rows` that linear interpolation to the levels looks at."""
+    if not len(rows):
+        return rows
+    owner, pres, rows = in_order(owner, pres, rows)
+    deeper = first_at_or_below(pres, np.searchsorted(owner, np.arange(count + 1)), levels[:, None] * (1 - ON_LEVEL))
+    return rows[np.unique(np.clip([deeper - 1, deeper], 0, len(rows) - 1))]
+
+
+def first_at_or_below(pres: np.ndarray, bounds: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Bisect every profile for every level at once."""
     low = np.repeat(bounds[None, :-1], len(level), axis=0)
     for bit in reversed(range(int(np.diff(bounds).max()).bit_length())):

@@ -1,15 +1,21 @@
-"""From profiles as read to values at the levels, through quality control."""
+"""From profiles as read to values at the levels and over the layers, through quality control."""
+
+import functools
+from typing import Any
 
 import numpy as np
 
-from argomle.argo.levels import to_levels, widest_gaps
+from argomle.argo.derived import FORMULA_UNITS, Derived, definition, ingredients, measured
+from argomle.argo.layers import LeftOut, Samples
+from argomle.argo.levels import in_order, neighbours, to_levels, widest_gaps
 from argomle.argo.profiles import BLANK, NO_FLAG, PRES, Profiles
 from argomle.argo.qc import Reason, good_samples, judge
-from argomle.argo.readers.reading import Reading, Unreadable
+from argomle.argo.readers.reading import Reading, Unreadable, Unsettled
+from argomle.argo.units import convert
 
 
 def reduce_profiles(profiles: Profiles, reading: Reading, levels: list[float] | None) -> tuple[np.ndarray, np.ndarray]:
-    """The profiles' records, each with its verdict, and their (variable, level, profile) values."""
+    """The profiles' records, each with its verdict, and their values, in the shape that `Request.shape` describes."""
     request, head = reading.request, profiles.head
     if levels is not None and PRES not in profiles.values:
         raise Unreadable(
@@ -18,36 +24,145 @@ def reduce_profiles(profiles: Profiles, reading: Reading, levels: list[float] | 
         )
     _note_missing_flags(profiles, reading)
     head["reason"] = judge(profiles, request.policy, request.settings)
-    values = np.full((len(request.stored), len(levels or [0]), len(head)), np.nan)
-    owner, sampled = profiles.owners(), np.zeros(len(head), bool)
-    usable = np.repeat(head["reason"] == 0, profiles.sizes)
-    if levels is not None:
-        usable &= good_samples(profiles, PRES, request.policy)
-    for index, (name, variable) in enumerate(request.stored.items()):
-        if name not in profiles.values or variable not in profiles.values:
+    values = np.full((*request.shape(levels), len(head)), np.nan)
+    water, sampled = _Water(profiles, reading), np.zeros(len(head), bool)
+    # Summaries go first: they compute at every sample, and what follows then finds its few samples ready.
+    for index, (name, variable) in sorted(
+        enumerate(request.stored.items()), key=lambda item: item[1][0] not in request.summarised
+    ):
+        if not (water.gives(name) and water.gives(variable)):
             continue
-        good = usable & good_samples(profiles, variable, request.policy)
-        if name != variable:
-            good &= np.isfinite(profiles.values[name])
-        rows = slice(None) if good.all() else good
-        owners, samples = owner[rows], profiles.values[name][rows]
-        if levels is None:
-            values[index, 0, owners] = samples
+        good = water.good(name) if name == variable else water.good(variable) & water.good(name, flags=False)
+        derived = water.derived(variable)
+        if derived and derived.summary:
+            if name != variable:
+                raise Unsettled(
+                    f"`{variable}` is computed from whole profiles, so it has no `{name}`. Change model.sigma"
+                )
+            found, verdicts = water.summarise(derived, good)
+            values[len(request.stored) + request.summarised.index(name), : len(verdicts)] = verdicts
         else:
-            at, settings = np.array(levels), request.settings
-            gaps, pres = widest_gaps(at, settings.interpolation_gap), profiles.values[PRES][rows]
-            values[index] = to_levels(owners, pres, samples, len(head), at, gaps, settings.interpolation)
+            found = water.at_levels(name, good, levels)
+        values[index, : len(found)] = found
         if name == variable:
             head["carried"] |= np.uint32(1 << index)
-            head["valued"][~np.isnan(values[index]).all(axis=0)] |= np.uint32(1 << index)
-            sampled |= np.diff(np.searchsorted(owners, np.arange(len(head) + 1))) > 0
+            head["valued"][~np.isnan(found).all(axis=0)] |= np.uint32(1 << index)
+            sampled |= np.diff(np.searchsorted(np.flatnonzero(good), water.bounds)) > 0
     empty = (head["reason"] == 0) & (head["valued"] == 0)
     head["reason"][empty] = np.where(sampled[empty], Reason.NO_VALUE_AT_LEVELS.value, Reason.NO_GOOD_SAMPLES.value)
     return head, values
 
 
+class _Water:
+    """The samples of some profiles: what was measured, and what can be computed from that."""
+
+    def __init__(self, profiles: Profiles, reading: Reading) -> None:
+        self.profiles, self.reading, self.settings = profiles, reading, reading.settings
+        self.count, self.owner = len(profiles.head), profiles.owners()
+        self.bounds = np.r_[0, np.cumsum(profiles.sizes)]
+        self.usable = np.repeat(profiles.head["reason"] == 0, profiles.sizes)
+        if PRES in profiles.values:
+            self.usable &= good_samples(profiles, PRES, reading.request.policy)
+        self._good: dict[Any, np.ndarray] = {}
+        self._computed: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # name -> values, and which are known
+
+    def derived(self, name: str) -> Derived | None:
+        """None for what the input holds, even under the name of something that could be computed."""
+        return None if name in self.profiles.values else definition(name)
+
+    def gives(self, name: str) -> bool:
+        held, derived = self.profiles.values, self.derived(name)
+        if not derived:
+            return name in held
+        lacking = [part for part in measured(name, held) if part not in held] + ["pressure"] * (PRES not in held)
+        if lacking:
+            self.reading.notes[f"no {' or '.join(lacking)}, so no {name} can be computed"] = ""
+            return False
+        if derived.axis == "layer" and not self.settings.layers:
+            raise Unsettled(f"`{name}` is computed over layers. Set input.layers, in dbar, as [[15, 300], [300, 700]]")
+        self.reading.computed.add(name)
+        source = derived.needs[0]
+        self.reading.units[name] = derived.units or self.reading.units.get(source, FORMULA_UNITS.get(source) or "")
+        return True
+
+    def good(self, name: str, flags: bool = True) -> np.ndarray:
+        """The samples at which everything that goes into a quantity is there and, with `flags`, good."""
+        profiles, policy = self.profiles, self.reading.request.policy
+        key: tuple[Any, ...] = flags, *measured(name, profiles.values)
+        if key == (True, "psal") and "sa" in ingredients(name) and "temp" in profiles.values:
+            key += ("temp",)  # as in every other formula, so that `sa` and `ct` come from the same samples
+        if key not in self._good:
+            parts = (good_samples(profiles, n, policy) if flags else np.isfinite(profiles.values[n]) for n in key[1:])
+            self._good[key] = functools.reduce(np.logical_and, parts, self.usable)
+        return self._good[key]
+
+    def at_levels(self, name: str, good: np.ndarray, levels: list[float] | None) -> np.ndarray:
+        rows: Any = slice(None) if good.all() else good
+        if levels is None:
+            found = np.full((1, self.count), np.nan)
+            found[0, self.owner[rows]] = self.profiles.values[name][rows]
+            return found
+        at, pres, method = np.array(levels), self.profiles.values[PRES], self.settings.interpolation
+        if self.derived(name):
+            rows = np.flatnonzero(good)
+            if method == "linear":  # the formulas cost more than reading does, and few samples are needed
+                rows = neighbours(self.owner[rows], pres[rows], rows, self.count, at)
+            samples = self._compute(name, rows)
+        else:
+            samples = self.profiles.values[name][rows]
+        gaps = widest_gaps(at, self.settings.interpolation_gap)
+        return to_levels(self.owner[rows], pres[rows], samples, self.count, at, gaps, method)
+
+    def summarise(self, derived: Derived, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not derived.usual_reach:
+            return self._summarise(derived, np.flatnonzero(good))
+        shallow = self.profiles.values[PRES] <= derived.usual_reach
+        found, verdicts = self._summarise(derived, np.flatnonzero(good & shallow))
+        again = np.atleast_1d((verdicts <= LeftOut.DOES_NOT_SPAN_IT).any(axis=0))
+        deep, deep_verdicts = self._summarise(derived, np.flatnonzero(good & again[self.owner]))
+        return np.where(again, deep, found), np.where(again, deep_verdicts, verdicts)
+
+    def _summarise(self, derived: Derived, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert derived.summary
+        owner, pres, rows = in_order(self.owner[rows], self.profiles.values[PRES][rows], rows)
+        if derived.axis == "layer" and self.settings.interpolation == "linear":  # one sample below them is enough
+            needed = np.ones(len(rows), bool)
+            needed[1:] = (pres[:-1] < np.max(self.settings.layers or 0)) | (owner[1:] != owner[:-1])
+            owner, pres, rows = owner[needed], pres[needed], rows[needed]
+        values = self._compute(derived.name, rows)
+        if not (sound := np.isfinite(values)).all():
+            owner, pres, values = owner[sound], pres[sound], values[sound]
+        if not len(values):
+            return np.full((1, self.count), np.nan), np.full((1, self.count), LeftOut.NO_GOOD_SAMPLES)
+        samples = Samples(owner, pres.astype(float), values, np.searchsorted(owner, np.arange(self.count + 1)))
+        return derived.summary(samples, self.settings, self.profiles.head["lat"].clip(-90, 90))
+
+    def _compute(self, name: str, rows: np.ndarray, as_it_is: bool = False) -> np.ndarray:
+        """A quantity at these samples, in the units that the formulas take. Nothing is computed twice."""
+        if name in ("lat", "lon"):
+            return self.profiles.head[name][self.owner[rows]]
+        if not (derived := self.derived(name)):
+            values = self.profiles.values[PRES if name == "pres" else name][rows].astype(float)
+            units, wanted = self.reading.units.get(name), FORMULA_UNITS.get(name)
+            try:
+                return convert(values, units, wanted) if units and wanted and not as_it_is else values
+            except ValueError:
+                raise Unsettled(
+                    f"`{name}` is in {units!r}, which cannot be converted to {wanted!r} for TEOS-10"
+                ) from None
+        if name not in self._computed:
+            self._computed[name] = np.empty(len(self.owner)), np.zeros(len(self.owner), bool)
+        values, known = self._computed[name]
+        if len(new := rows[~known[rows]]):
+            with np.errstate(all="ignore"):
+                values[new] = derived.formula(*(self._compute(need, new, not derived.units) for need in derived.needs))
+            known[new] = True
+        return values[rows]
+
+
 def _note_missing_flags(profiles: Profiles, reading: Reading) -> None:
-    head, variables = profiles.head, reading.settings.variables
+    head = profiles.head
+    variables = dict.fromkeys(part for name in reading.settings.variables for part in measured(name, profiles.values))
     unflagged = [name for name in ("position", "time") if (head[f"{name}_flag"] == NO_FLAG).any()]
     unflagged += [name or "pressure" for name in (PRES, *variables) if name in profiles.values.keys() - profiles.flags]
     if unflagged:

@@ -12,7 +12,7 @@ from argomle.errors import InputError
 from argomle.field import calendar
 from argomle.field.sphere import KM_PER_DEGREE
 
-PRESSURES = np.array([5, 10, 20, 50, 100, 150, 200, 300, 400, 500, 750, 1000, 1250, 1500, 1750, 2000], dtype=float)
+PRESSURES = np.array([5, 10, 20, 50, 100, 150, 200, 300, 400, *range(500, 2001, 125)], dtype=float)
 REFERENCE_LEVEL = 10.0  # where `Ocean.parameters` holds; anomalies and noise fade below it
 CYCLE_DAYS, LIFE_CYCLES = 10.0, 150
 _WAVES = 3000

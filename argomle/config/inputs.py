@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from argomle.config.base import Section, listed
+from argomle.field.levels import Layer
 
 MAX_LEVELS = 2000
 MAX_VARIABLES = 32
@@ -35,6 +36,28 @@ def _levels(value: Any) -> Any:
     return levels
 
 
+def _layers(value: Any) -> Any:
+    """Also `[15, 300]` for one layer, and `15-300`."""
+    if value is None:
+        return None
+    items = listed(value)
+    if len(items) == 2 and all(isinstance(item, int | float) for item in items):
+        items = [items]
+    pairs = [re.split(r" ?[-–] ?", item) if isinstance(item, str) else item for item in items]
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise ValueError("should be pairs of pressures in dbar, top first, such as [[15, 300], [300, 700]]")
+    return pairs
+
+
+def _top_first(pairs: list[tuple[float, float]] | None) -> list[Layer] | None:
+    for top, bottom in pairs or ():
+        if top > bottom:
+            raise ValueError(f"[{top:g}, {bottom:g}] is upside down. Write the top first, as [{bottom:g}, {top:g}]")
+        if top == bottom:
+            raise ValueError(f"[{top:g}, {bottom:g}] has no thickness. A single pressure belongs in input.levels")
+    return None if pairs is None else sorted({Layer(*pair) for pair in pairs}, key=lambda layer: (sum(layer), layer))
+
+
 def _years(value: Any) -> Any:
     span = isinstance(value, str) and re.fullmatch(r"(\d{4}) ?[-–] ?(\d{4})", value)
     years = span.groups() if span else listed(value)
@@ -47,6 +70,7 @@ def _sorted_once(values: list[Any] | None) -> list[Any] | None:
 
 _Listed = BeforeValidator(listed)
 _Name = Annotated[str, Field(min_length=1)]
+_Pressure = Annotated[float, Field(ge=0, le=12000)]
 _Year = Annotated[int, Field(ge=1800, le=2200)]
 _Flags = Annotated[list[Annotated[int, Field(ge=0, le=9)]] | None, _Listed]
 
@@ -76,14 +100,29 @@ class Qc(Section):
     unique: bool | None = Field(default=None, description="false: keep every copy of a repeated profile")
 
 
+class MixedLayer(Section):
+    """The mixed layer ends where potential density first exceeds that at `reference` by `threshold`."""
+
+    threshold: float = Field(0.03, gt=0, le=5, description="kg m-3, for the variable mld")
+    reference: _Pressure = Field(10.0, description="dbar")
+
+
 class Input(Section):
     paths: Annotated[list[_Name], BeforeValidator(_texts)] = Field(description="files, folders or globs")
     variables: Annotated[list[str], BeforeValidator(_texts)] = Field(
-        ["temp"], min_length=1, max_length=MAX_VARIABLES, description="any numeric column or variable"
+        ["temp"],
+        min_length=1,
+        max_length=MAX_VARIABLES,
+        description="any numeric column, or ct, heat_content, mld, ...",
     )
-    levels: Annotated[
-        list[Annotated[float, Field(ge=0, le=12000)]] | None, BeforeValidator(_levels), AfterValidator(_sorted_once)
-    ] = Field(None, min_length=1, max_length=MAX_LEVELS, description="dbar, or rg58; none for data with no pressure")
+    levels: Annotated[list[_Pressure] | None, BeforeValidator(_levels), AfterValidator(_sorted_once)] = Field(
+        None, min_length=1, max_length=MAX_LEVELS, description="dbar, or rg58; none for data with no pressure"
+    )
+    layers: Annotated[
+        list[tuple[_Pressure, _Pressure]] | None, BeforeValidator(_layers), AfterValidator(_top_first)
+    ] = Field(
+        None, min_length=1, max_length=MAX_LEVELS, description="dbar, as [[15, 300], [300, 700]], for heat_content"
+    )
     years: Annotated[tuple[_Year, _Year] | None, BeforeValidator(_years)] = Field(
         None, description="first and last; default all"
     )
@@ -98,6 +137,7 @@ class Input(Section):
     interpolation_gap: float | None = Field(
         None, ge=0, description="widest gap to bridge, in dbar; default min(200, 25 + level/4)"
     )
+    mld: MixedLayer = Field(MixedLayer(), description="what ends the mixed layer")
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="settles dates such as 03/04/2016")
     time_units: str | None = Field(
         None, description=f'for times that are bare numbers: {", ".join(TIME_SCALES)} or "days since 2000-01-01"'

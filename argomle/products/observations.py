@@ -10,8 +10,9 @@ from typing import Any, Self
 import netCDF4
 import numpy as np
 
+from argomle.argo.units import cf_units, convertible
 from argomle.errors import InputError
-from argomle.field.levels import Level
+from argomle.field.levels import Layer, Level, axis_of, describe_level
 from argomle.products.provenance import COORDINATES, check_format
 
 CHUNK = 32_768
@@ -22,16 +23,10 @@ _KNOWN = {
     "doxy": {"long_name": "dissolved oxygen"},
 }
 _KNOWN |= {"temperature": _KNOWN["temp"], "salinity": _KNOWN["psal"]}
-# Spellings of units, as CF has them.
-_UNITS = {
-    r"(deg(ree)?s?[ _.]?|°|º)?c(elsius)?|its-90": "degree_Celsius",
-    r"psu|pss(-?78)?|1e-3|0\.001|1": "1",
-    r"(micro|[uµμ])mole?s?(/| per )kg|umol kg-1": "umol kg-1",
-    r"decibars?|dbars?|db": "dbar",
-    r"(deg(ree)?s?[ _.]?|°)f(ahrenheit)?": "degree_Fahrenheit",
-    r"k|kelvin": "K",
+_STANDARD_NAMES = {
+    "sea water temperature": "sea_water_temperature",
+    "practical salinity": "sea_water_practical_salinity",
 }
-_SYMBOL = r"[GMkmun]?(m|g|s|J|W|K|Pa|mol|l|L|S)(\^?-?\d)?"
 _COORDINATES: dict[str, dict[str, str]] = {
     **COORDINATES,
     "float_id": {"long_name": "float identifier", "comment": "-1 or empty where the input has none"},
@@ -51,17 +46,11 @@ def stored_name(variable: str) -> str:
     return "_".join(filter(None, ("" if words[:1].isalpha() else "v", words, digest)))
 
 
-def cf_units(units: str) -> str | None:
-    """Units as CF spells them, or None where they are not known to be valid."""
-    for pattern, name in _UNITS.items():
-        if re.fullmatch(pattern, units.strip().lower()):
-            return name
-    return units if re.fullmatch(rf"{_SYMBOL}([ ./]{_SYMBOL})*", units) else None
-
-
 def describe(variable: str, units: str) -> dict[str, str]:
     """A variable's attributes, from its name and the units that the input gave."""
     attributes = {"long_name": variable, **_KNOWN.get(variable, {})}
+    if "units" in attributes and convertible(units or attributes["units"], attributes["units"]):
+        attributes["standard_name"] = _STANDARD_NAMES[attributes["long_name"]]
     if units:
         attributes.pop("units", None)
         attributes |= {"units": known} if (known := cf_units(units)) else {"source_units": units}
@@ -72,11 +61,13 @@ def write_observations(
     path: Path,
     attributes: Mapping[str, Any],
     coordinates: Iterable[tuple[str, np.ndarray]],
-    levels: list[float] | None,
+    levels: Mapping[str, list[Level]],
     variables: Mapping[str, Mapping[str, str]],
     blocks: Iterable[tuple[str, int, np.ndarray]],
 ) -> None:
-    """`blocks` gives a variable, the index of a first level, and (level, profile) values from there on."""
+    """`levels` are each variable's own. `blocks` gives a variable, the index of a first level, and
+    (level, profile) values from there on.
+    """
     with netCDF4.Dataset(path, "w") as file:
         file.setncatts(dict(attributes))
         for name, values in coordinates:
@@ -84,20 +75,31 @@ def write_observations(
                 file.createDimension("profile", len(values))
                 chunk = min(CHUNK, len(values))
             _write_coordinate(file, name, values, chunk)
-        if levels is not None:
-            file.createDimension("pres", len(levels))
-            pres = file.createVariable("pres", "f8", ("pres",))
-            pres.setncatts(_COORDINATES["pres"])
-            pres[:] = levels
-        dims = ("profile",) if levels is None else ("profile", "pres")
+        dims = {name: ("profile", *_write_axis(file, own)) for name, own in levels.items()}
         for name, described in variables.items():
-            chunks = (chunk, 1)[: len(dims)]
-            stored = file.createVariable(stored_name(name), "f8", dims, fill_value=np.nan, chunksizes=chunks)
+            chunks = (chunk, 1)[: len(dims[name])]
+            stored = file.createVariable(stored_name(name), "f8", dims[name], fill_value=np.nan, chunksizes=chunks)
             stored.setncatts({**described, "coordinates": "time lat lon"})
             stored.set_var_chunk_cache(2**20)
         for name, first, block in blocks:
             for level, values in enumerate(block, first):
-                file[stored_name(name)][(slice(None), level)[: len(dims)]] = values
+                file[stored_name(name)][(slice(None), level)[: len(dims[name])]] = values
+
+
+def _write_axis(file: netCDF4.Dataset, levels: list[Level]) -> tuple[str, ...]:
+    """The dimension of these levels, if they have one. A layer is known by its middle, and has bounds."""
+    axis = axis_of(levels[0])
+    if axis and axis not in file.dimensions:
+        file.createDimension(axis, len(levels))
+        pressures = np.array(levels, float).reshape(len(levels), -1)
+        stored = file.createVariable(axis, "f8", (axis,))
+        stored.setncatts(_COORDINATES["pres"])
+        stored[:] = pressures.mean(axis=1)
+        if axis == "layer":
+            stored.setncatts({"long_name": "pressure at the middle of the layer", "bounds": "layer_bnds"})
+            file.createDimension("bnds", 2)
+            file.createVariable("layer_bnds", "f8", (axis, "bnds"))[:] = pressures
+    return (axis,) if axis else ()
 
 
 def _write_coordinate(file: netCDF4.Dataset, name: str, values: np.ndarray, chunk: int) -> None:
@@ -125,6 +127,8 @@ class Observations:
             file.set_auto_maskandscale(False)
             check_format(Path(path), int(file.getncattr("argomle_format")))
             self.levels: list[float] | None = file["pres"][:].tolist() if "pres" in file.variables else None
+            layers = file["layer_bnds"][:].tolist() if "layer" in file.dimensions else None
+            self.layers: list[Layer] | None = layers and [Layer(*pair) for pair in layers]
             self.variables: list[str] = json.loads(file.getncattr("argomle_variables"))
             self.extent: tuple[float, ...] = tuple(file.getncattr("argomle_extent").tolist())
             self.counts: dict[str, Any] = json.loads(file.getncattr("argomle_ingest"))
@@ -147,20 +151,26 @@ class Observations:
         self._file.close()
 
     def attributes(self, variable: str) -> dict[str, Any]:
-        """`long_name`, and `units` where they are known."""
+        """`long_name`, and `units` and `standard_name` where they are known."""
         stored = self._file[stored_name(variable)]
         return {key: stored.getncattr(key) for key in stored.ncattrs() if key not in ("_FillValue", "coordinates")}
 
     def levels_of(self, variable: str) -> list[Level]:
-        return [None] if self.levels is None else list(self.levels)
+        """A variable's own pressures or layers, or `[None]` if it has one value in each profile."""
+        axis = self._file[stored_name(variable)].dimensions[-1]
+        return list((self.levels if axis == "pres" else self.layers if axis == "layer" else None) or [None])
 
     def coordinate(self, name: str, rows: slice = slice(None)) -> np.ndarray:
         return self._file[name][rows]
 
-    def values(self, variable: str, level: float | None, rows: slice = slice(None)) -> np.ndarray:
-        stored = self._file[stored_name(variable)]
-        if self.levels is None:
+    def values(self, variable: str, level: Level, rows: slice = slice(None)) -> np.ndarray:
+        """At one of `levels_of(variable)`; NaN where a profile has no value."""
+        stored, levels = self._file[stored_name(variable)], self.levels_of(variable)
+        if levels == [None]:
             return stored[rows]
-        if level is None or level not in self.levels:
-            raise InputError(f"the observations have no level {level}; they have {self.levels}. Check input.levels.")
-        return stored[rows, self.levels.index(level)]
+        if level not in levels:
+            raise InputError(
+                f"the observations have no {describe_level(variable, level)}; they have "
+                f"{', '.join(describe_level(variable, own) for own in levels[:10])}. Check input.levels and layers."
+            )
+        return stored[rows, levels.index(level)]

@@ -15,14 +15,17 @@ import numpy as np
 
 from argomle import __version__
 from argomle.argo.batches import MAX_COMMON_PRESSURES, Batch, Contents, load_contents, read_batch, survey_batch
+from argomle.argo.derived import definition, measured
 from argomle.argo.discover import find_files
 from argomle.argo.gather import Gathered
 from argomle.argo.readers.reading import Request
+from argomle.argo.units import cf_units
 from argomle.cluster.backend import Backend, Serial
 from argomle.config import Config
 from argomle.errors import ArgomleError, InputError
+from argomle.field.levels import Layer, Level, describe_level
 from argomle.files import atomic
-from argomle.products.observations import cf_units, describe, write_observations
+from argomle.products.observations import describe, write_observations
 from argomle.products.provenance import provenance
 
 DEFAULT_LEVELS = [10.0, 300.0, 1500.0]
@@ -30,6 +33,11 @@ BATCH_FILES = 1000
 BATCH_BYTES = 128 * 2**20
 DATA_NAME = "the data given"
 _LISTED = 10  # skipped files in a summary; observations.nc names them all
+_LEFT_OUT = {
+    "no_good_samples": "with no good samples",
+    "does_not_span_it": "not spanning it",
+    "gap_too_wide": "with too wide a gap",
+}
 
 Progress = Callable[[int, int], None]
 
@@ -46,12 +54,16 @@ class IngestReport:
     skipped: dict[str, str]  # file -> reason
     ignored: dict[str, int]  # kind of GDAC file that holds no profiles -> files
     notes: list[str]
+    left_out: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)  # layer -> reason -> profiles
 
     def lines(self) -> list[str]:
         files = self.files - len(self.skipped) - sum(self.ignored.values())
         floats = f", from {_count(self.floats, 'float')}" if self.floats else ""
         lines = [f"Read {_count(self.read, 'profile')} in {_count(files, 'file')}; kept {self.kept:,}{floats}."]
         lines += [f"  dropped {count:,}: {reason.replace('_', ' ')}" for reason, count in self.dropped.items()]
+        for layer, counts in self.left_out.items():
+            reasons = ", ".join(f"{count:,} {_LEFT_OUT[reason]}" for reason, count in counts.items())
+            lines.append(f"Left out of {layer}: {reasons}.")
         if self.ignored:
             lines.append("Passed over: " + ", ".join(f"{count:,} {kind}" for kind, count in self.ignored.items()) + ".")
         if self.skipped:
@@ -126,10 +138,15 @@ def ingest(
     spooled = [(batch.path, found) for batch, found in zip(batches, contents, strict=True)]
     del batches
 
-    gathered = Gathered(spooled, request)
-    units = _units(contents, request, notes)
-    report = _report(files, contents, gathered, notes)
+    gathered = Gathered(spooled, request, levels)
     try:
+        places = {name: _levels_of(variable, contents, request, levels) for name, variable in request.stored.items()}
+        if not any(isinstance(own[0], float) for own in places.values()):
+            notes.clear()  # on the levels, which nothing uses
+        if config.input.layers and not any(isinstance(own[0], Layer) for own in places.values()):
+            notes.append("input.layers is set, but no variable is computed over layers, as temp_layer_mean would be")
+        units = _units(contents, request, notes)
+        report = _report(files, contents, gathered, notes, places)
         _require_data(report, contents, request, units)
     except InputError:
         shutil.rmtree(spool, ignore_errors=True)
@@ -139,10 +156,10 @@ def ingest(
         "argomle_ingest": json.dumps(dataclasses.asdict(report)),
         "argomle_extent": np.array(gathered.extent),
     }
-    variables = {name: describe(name, units[name]) for name in request.stored}
+    variables = {name: _describe(name, units[name], contents) for name in request.stored}
     with atomic(target) as partial:
-        blocks = gathered.blocks(len(levels or [0]))
-        write_observations(partial, attributes, gathered.coordinates(), levels, variables, blocks)
+        blocks = gathered.blocks({name: len(own) for name, own in places.items()})
+        write_observations(partial, attributes, gathered.coordinates(), places, variables, blocks)
     shutil.rmtree(spool, ignore_errors=True)
     return report
 
@@ -198,6 +215,35 @@ def _find_levels(batches: list[Batch], backend: Backend) -> tuple[list[float] | 
     return levels, [f"input.levels is not set, so the levels are {'those of the data: ' * common}{shown} dbar"]
 
 
+def _origins(name: str, contents: list[Contents]) -> dict[str, str]:
+    """Whether a variable was "read" or "computed", or both, each with such a file."""
+    return {origin: file for batch in contents[::-1] for origin, file in batch.origins.get(name, {}).items()}
+
+
+def _levels_of(name: str, contents: list[Contents], request: Request, levels: list[float] | None) -> list[Level]:
+    derived, origins = definition(name), _origins(name, contents)
+    if not derived or not derived.summary or "computed" not in origins:
+        return [float(level) for level in levels] if levels else [None]
+    if "read" in origins:
+        raise InputError(
+            f"{origins['read']} has a column `{name}`, while for {origins['computed']} it is computed, and the two may "
+            f"not mean the same. Run them apart, or ignore the column with input.columns: {{{name}: null}}."
+        )
+    return [Layer(*pair) for pair in request.settings.layers or ()] if derived.axis == "layer" else [None]
+
+
+def _describe(name: str, units: str, contents: list[Contents]) -> dict[str, str]:
+    """What was computed has the names of its definition. A column that was read may mean anything."""
+    derived = definition(name) if "computed" in _origins(name, contents) else None
+    if not derived:
+        return describe(name, units)
+    if derived.units:
+        return derived.attributes
+    inner = definition(derived.needs[0])
+    source = inner.attributes if inner and inner.units == units else describe(derived.needs[0], units)
+    return source | {"long_name": f"layer mean of {source['long_name']}"}
+
+
 def _units(contents: list[Contents], request: Request, notes: list[str]) -> dict[str, str]:
     """The units of each variable that some file holds, "" where none says."""
     found: dict[str, dict[str, tuple[str, str]]] = {}
@@ -213,7 +259,9 @@ def _units(contents: list[Contents], request: Request, notes: list[str]) -> dict
     return {name: uses[0][0] if uses else "" for name, uses in stated.items()}
 
 
-def _report(files: int, contents: list[Contents], gathered: Gathered, notes: list[str]) -> IngestReport:
+def _report(
+    files: int, contents: list[Contents], gathered: Gathered, notes: list[str], levels: dict[str, list[Level]]
+) -> IngestReport:
     places: dict[str, str] = {}
     counts, ignored = Counter[str](), Counter[str]()
     for batch in contents:
@@ -228,7 +276,33 @@ def _report(files: int, contents: list[Contents], gathered: Gathered, notes: lis
         variables = gathered.request.settings.variables
         notes += [f"no profile has a value of {name}" for name in variables if not gathered.profiles_with(name)]
     skipped = {name: reason for batch in contents for _, name, reason in batch.skipped}
-    return IngestReport(files, gathered.read, kept, gathered.floats(), gathered.dropped, skipped, dict(ignored), notes)
+    left_out = {
+        describe_level(name, level): reasons
+        for name in gathered.request.summarised
+        if "computed" in _origins(name, contents)
+        for level, reasons in zip(levels[name], gathered.left_out(name, len(levels[name])), strict=True)
+        if reasons
+    }
+    return IngestReport(
+        files, gathered.read, kept, gathered.floats(), gathered.dropped, skipped, dict(ignored), notes, left_out
+    )
+
+
+def _cannot_compute(name: str, contents: list[Contents]) -> str:
+    held = {part for batch in contents for part in batch.units}
+    words = {"temp": "temperature", "psal": "salinity"}
+    needs = " and ".join(words.get(part, part) for part in measured(name)[::-1])
+    start = f"input.variables: `{name}` is computed from profiles of {needs}, and no input holds "
+    lacking = next((part for part in measured(name, held) if part not in held), None)
+    if not lacking:
+        return start + f"{needs} together with pressure. If a column is not recognised, name it in input.columns."
+    instead = " Without salinity, temp and temp_layer_mean can still be mapped." * (
+        lacking == "psal" and "temp" in held
+    )
+    return (
+        start
+        + f"{words.get(lacking, lacking)}. If it is there, name it with input.columns: {{{lacking}: NAME}}.{instead}"
+    )
 
 
 def _require_data(report: IngestReport, contents: list[Contents], request: Request, units: dict[str, str]) -> None:
@@ -237,6 +311,8 @@ def _require_data(report: IngestReport, contents: list[Contents], request: Reque
     if report.read:
         offered = list(dict.fromkeys(name for batch in contents for name in batch.offered))
         for name in request.stored:
+            if name not in units and definition(name):
+                raise InputError(_cannot_compute(name, contents))
             if name not in units:
                 key = "input.variables" if name in request.settings.variables else "model.sigma"
                 near = difflib.get_close_matches(name, offered, 1)
@@ -254,5 +330,5 @@ def _require_data(report: IngestReport, contents: list[Contents], request: Reque
                     f"`{key}` is neither among input.variables nor a role such as time, lat, lon, pres or float_id."
                 )
     if not report.kept:
-        advice = "Check input.levels, years, months and policy against these counts." if report.read else ""
+        advice = "Check input.levels, layers, years, months and policy against these counts." if report.read else ""
         raise InputError("\n".join(["No usable data in the input.", *report.lines(), advice]).strip())

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from argomle.argo.derived import definition, ingredients
 from argomle.argo.profiles import BLANK, TEXT_CODES, float_code
 from argomle.argo.qc import WHOLE_PROFILE_VARIABLES, Policy, among, policy_of
 from argomle.config.inputs import Input
@@ -47,7 +48,19 @@ class Request:
     @cached_property
     def wanted(self) -> list[str]:
         """Everything that is read."""
-        return list(dict.fromkeys([*self.stored, *(WHOLE_PROFILE_VARIABLES if self.policy.whole_profile else ())]))
+        judged = WHOLE_PROFILE_VARIABLES if self.policy.whole_profile else ()
+        parts = [part for name in self.stored for part in ingredients(name)]
+        return list(dict.fromkeys([*parts, *judged, *["temp"] * ("sa" in parts)]))
+
+    @cached_property
+    def summarised(self) -> list[str]:
+        """The variables that sum up a stretch of a profile, unless the input holds them ready made."""
+        return [name for name in self.settings.variables if (derived := definition(name)) and derived.summary]
+
+    def shape(self, levels: list[float] | None) -> tuple[int, int]:
+        """Of what is kept of a profile: each stored variable, then the verdicts on each summary, by level or layer."""
+        layers = self.settings.layers if self.summarised else None
+        return len(self.stored) + len(self.summarised), max(len(levels or [0]), len(layers or [0]))
 
 
 @dataclass
@@ -58,6 +71,7 @@ class Reading:
     notes: dict[str, str] = field(default_factory=dict)  # caveat -> an example, or ""
     ids: dict[int, str] = field(default_factory=dict)  # the text of each float code that is not the id itself
     units: dict[str, str] = field(default_factory=dict)  # of each variable found; "" where unknown
+    computed: set[str] = field(default_factory=set)  # the variables that it does not hold ready made
     offered: list[str] = field(default_factory=list)  # what the file holds, where it lacks a variable
     settled: set[str] = field(default_factory=set)  # the keys of input.columns that were of use
 

@@ -3,6 +3,8 @@
 Each function takes `afloat`, a band (rows, COLUMNS) of the lattice that is true where a path may pass.
 """
 
+from functools import reduce
+
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
@@ -70,8 +72,8 @@ def waypoints(afloat: np.ndarray, first_row: int) -> tuple[np.ndarray, np.ndarra
 
 def _box_sums(values: np.ndarray, side: int) -> np.ndarray:
     rows = np.pad(values, ((side // 2, side // 2), (0, 0)), mode="edge")
-    total = np.sum([rows[shift : shift + len(values)] for shift in range(side)], axis=0, dtype=np.int8)
-    return np.sum([np.roll(total, shift - side // 2, axis=1) for shift in range(side)], axis=0, dtype=np.int8)
+    total = reduce(np.add, (rows[shift : shift + len(values)] for shift in range(side)))
+    return reduce(np.add, (np.roll(total, shift - side // 2, axis=1) for shift in range(side)))
 
 
 def _least(group: np.ndarray, score: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -110,7 +110,8 @@ class Seaways:
             west, width = math.floor((middle_lon - half + 180) * PER_DEGREE), math.ceil(2 * half * PER_DEGREE)
         columns = (west - self.corner[1] + np.arange(width)) % COLUMNS
         kept = self._waypoints_within(middle, km)
-        graph = self._graph[kept][:, kept]
+        graph = sparse.csr_array((self.leg_km, self.leg_ends, self.leg_starts), shape=(len(self.waypoints),) * 2)
+        graph = graph[kept][:, kept]
         return Seaways(
             np.array([self.corner[0] + rows[0], west % COLUMNS]),
             self.kind[rows[:, None], columns],
@@ -126,7 +127,7 @@ class Seaways:
         """Whether each place, in degrees, has only land or too shallow water at the four nodes around it."""
         lat, lon, half = np.asarray(lat, float), np.asarray(lon, float), 0.499 / PER_DEGREE
         around = [self._look_up(*node_of(lat + i, lon + j))[0] for i in (-half, half) for j in (-half, half)]
-        return ~np.isin(around, (OPEN, POND)).any(axis=0)
+        return np.asarray(~np.isin(around, (OPEN, POND)).any(axis=0))
 
     def is_stranded(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """Whether each place is too far from open water to join it, so that no path leads there."""
@@ -205,8 +206,7 @@ class Seaways:
         north, east = north / np.maximum(up, 1e-3), east / np.maximum(up, 1e-3)
         area = north[::2] * east[1::2] - east[::2] * north[1::2]
         count = (ray[1::2] - ray[::2]) % _RAYS * (area > 0)
-        side = np.repeat(np.arange(len(count)), count)
-        ray = (ray[::2] - np.cumsum(count) + count)[side] + np.arange(len(side))
+        side, ray = np.repeat(np.arange(len(count)), count), _ranges(ray[::2], count)
         across = _RAY_NORTH[ray] * (east[1::2] - east[::2])[side] - _RAY_EAST[ray] * (north[1::2] - north[::2])[side]
         nearest = np.full(_RAYS, np.inf)
         np.minimum.at(nearest, ray % _RAYS, area[side] / np.maximum(across, 1e-300))
@@ -215,28 +215,43 @@ class Seaways:
     def _paths(
         self, axes: np.ndarray, horizon: np.ndarray, km: float, home: int, waypoint: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
-        """The lengths of the paths to places out of sight, given their waypoints and the centre's, `home`."""
+        """The km to places out of sight, given their waypoints and the centre's, `home`; 0 if theirs is in sight."""
         kept = self._waypoints_within(axes[2], km)
         nodes, places, count = self.waypoints[kept], self._vectors.take(kept, axis=0), len(kept)
         straight, bearing = _polar(places, axes)
-        seen = np.flatnonzero((straight <= horizon[bearing]) | (nodes == home)).astype(np.int32)
-        legs = self._graph[kept][:, kept]
-        graph = sparse.csr_array(  # the centre is one more waypoint, with a leg to each that it sees
-            (
-                np.concatenate([legs.data, straight[seen] + 1e-9]),
-                np.concatenate([legs.indices, seen]).astype(np.int32),
-                np.append(legs.indptr, legs.nnz + len(seen)).astype(np.int32),
-            ),
-            shape=(count + 1, count + 1),
-        )
-        length, before = dijkstra(graph, indices=count, limit=km, return_predecessors=True)
+        seen = (straight <= horizon[bearing]) | (nodes == home)
         own = np.minimum(np.searchsorted(nodes, waypoint), count - 1)
-        reached = np.flatnonzero((nodes[own] == waypoint) & (before[own] >= 0))
+        path = np.where(seen[own] & (nodes[own] == waypoint), 0, np.inf)
+        if not path.any():
+            return path
+
+        # A path runs straight to the edge of what is seen, so only the waypoints there and beyond need their legs.
+        centre, outside = count, count + 1
+        number = np.full(len(self.waypoints), outside, np.int32)
+        number[kept] = np.arange(count)
+        needed = np.append(~seen, [False, False])
+        needed[number.take(self.leg_ends.take(self._legs_from(kept[~seen])))] = True
+        needed = needed[:count]
+        legs, first = self._legs_from(kept[needed]), np.flatnonzero(needed & seen).astype(np.int32)
+        counts = (self.leg_starts[kept + 1] - self.leg_starts[kept]) * needed
+        graph = sparse.csr_array(
+            (
+                np.concatenate([self.leg_km.take(legs), straight[first] + 1e-9]),
+                np.concatenate([number.take(self.leg_ends.take(legs)), first]),
+                np.cumsum(np.concatenate([[0], counts, [len(first), 0]]), dtype=np.int32),
+            ),
+            shape=(count + 2, count + 2),
+        )
+        length, before = dijkstra(graph, indices=centre, limit=km, return_predecessors=True)
+        reached = np.flatnonzero((nodes[own] == waypoint) & ~seen[own] & (before[own] >= 0))
         # The last leg goes to the place itself, and not to its waypoint.
         turn = before[own[reached]]
-        path = np.full(len(waypoint), np.inf)
-        path[reached] = length[turn] + _km(vectors[reached], np.vstack([places, axes[2]])[turn])
+        path[reached] = length[turn] + _km(vectors.take(reached, axis=0), places.take(turn, axis=0))
         return path
+
+    def _legs_from(self, waypoints: np.ndarray) -> np.ndarray:
+        starts = self.leg_starts[waypoints]
+        return _ranges(starts, self.leg_starts[waypoints + 1] - starts)
 
     def _look_up(self, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The kind of each node, and its step north and east."""
@@ -273,9 +288,10 @@ class Seaways:
     def _vectors(self) -> np.ndarray:
         return sea_graph.node_vectors(self.waypoints)
 
-    @cached_property
-    def _graph(self) -> sparse.csr_array:
-        return sparse.csr_array((self.leg_km, self.leg_ends, self.leg_starts), shape=(len(self.waypoints),) * 2)
+
+def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Runs of consecutive integers, one after another."""
+    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
 def _cosine(km: float) -> float:

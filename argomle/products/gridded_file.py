@@ -19,7 +19,7 @@ from argomle.errors import InputError
 from argomle.field.levels import Layer, Level
 
 METRES = r"m|met(er|re)s?"
-# Numbers that stand for "no value" in files that do not say so. The first two were always taken so.
+# Numbers that stand for "no value" in files that do not say so.
 FILLS = np.array([-999, 99999, -9999, -99999, -999.9, -999.99, -9999.9, -1e10, 1e20, -1e20], np.float32)
 # The names and the units by which each axis is known.
 _AXES = {
@@ -153,10 +153,10 @@ class GriddedField:
         order = self.variable.dimensions
         parts = []
         for run in np.split(columns, np.flatnonzero(np.abs(np.diff(columns)) > 100) + 1):  # either side of a seam
-            total = 0.0
+            total: Any = 0.0
             for layer, weight in layers or [(0, 1.0)]:
-                pick = {self.roles.get("time"): step, self.roles.get("pres"): layer}
-                pick |= {lat: slice(rows.min(), rows.max() + 1), lon: slice(run.min(), run.max() + 1)}  # type: ignore[dict-item]
+                pick: dict[str | None, Any] = {self.roles.get("time"): step, self.roles.get("pres"): layer}
+                pick |= {lat: slice(rows.min(), rows.max() + 1), lon: slice(run.min(), run.max() + 1)}
                 data = np.ma.filled(self.variable[tuple(pick.get(name, 0) for name in order)].astype(float), np.nan)
                 data[np.abs(data) > 1e30] = np.nan
                 data[np.isin(data.astype(np.float32), fills)] = np.nan

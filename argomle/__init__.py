@@ -1,6 +1,6 @@
 """Local space-time Gaussian-process covariances and maps from Argo floats.
 
-The names in `__all__`, here and in `argomle.gp` and `argomle.series`, are public and keep working in later releases.
+The names in `__all__`, here and in `gp`, `plot` and `series`, are public and keep working in later releases.
 """
 
 import os
@@ -10,12 +10,28 @@ from argomle.errors import ArgomleError, InputError, Stopped
 from argomle.lazy import exports
 
 if TYPE_CHECKING:
-    from argomle.api import fit_window, run
+    from argomle.api import ingest, predict, report, run, trends, validate
+    from argomle.api import map as map
     from argomle.config import load_config
+    from argomle.mapper import Mapper
+    from argomle.one_window import fit_window
+    from argomle.profiles import read_profiles, simulate_profiles
 
-__version__ = "0.1.0"
-__all__ = ["ArgomleError", "InputError", "Stopped", "fit_window", "load_config", "run"]
-__getattr__, __dir__ = exports(__name__, api=["fit_window", "run"], config=["load_config"], gp=[], series=[])
+__version__ = "0.2.0"
+# `map` is public too. It is left out here so that `from argomle import *` does not hide Python's own.
+__all__ = ["ArgomleError", "InputError", "Mapper", "Stopped", "fit_window", "load_config", "read_profiles"]
+__all__ += ["ingest", "predict", "report", "run", "simulate_profiles", "trends", "validate"]
+__getattr__, __dir__ = exports(
+    __name__,
+    api=["ingest", "map", "predict", "report", "run", "trends", "validate"],
+    config=["load_config"],
+    mapper=["Mapper"],
+    one_window=["fit_window"],
+    profiles=["read_profiles", "simulate_profiles"],
+    gp=[],
+    plot=[],
+    series=[],
+)
 
 # Shared file systems often refuse HDF5's locks, and the variable counts only before netCDF4 is imported.
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")

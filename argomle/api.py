@@ -1,92 +1,249 @@
-"""The Python interface: a whole run, or one window."""
+"""The commands as Python functions. They work on an output folder; `argomle.Mapper` works in memory."""
 
+import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from argomle import gp
+from argomle.cli.reporters import reporter
 from argomle.config import Config, load_config
-from argomle.errors import InputError
-from argomle.field import calendar
-from argomle.field.windows import Places, Window
-from argomle.gp.sample import column
+from argomle.runner.session import Session, open_session
+from argomle.runner.stage import complete
+from argomle.stages import STAGES
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
+Source = str | os.PathLike[str] | Mapping[str, Any] | Config
 
+_SHARED = """
+    config : path, mapping or the result of `load_config`
+        The configuration. Under MPI every rank makes the call.
+    overrides : strings
+        Changes to it, each as "section.key=value".
+    progress : bool
+        Print what the command prints."""
+_OVERWRITE = """
+    overwrite : bool
+        Redo finished work whose settings or inputs have changed."""
+_DATA = """
+    data : DataFrame or Dataset
+        Profiles to use in place of `input.paths`."""
+_EXAMPLE = """
+    >>> import argomle
+    >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2017), lat=(18, 24), lon=(-44, -38))
+    >>> config = {"input": {"paths": [], "levels": [10]}, "output": "out"}
+    >>> config["grid"] = {"lat": [20, 22], "lon": [-42, -40], "mask_land": False}"""
+_RUN = "\n    >>> climatology = argomle.run(config, data=table)"
+
+
+def _documented(function: Any) -> Any:
+    """Fill in the parts that the docstrings share."""
+    parts = {"shared": _SHARED, "overwrite": _OVERWRITE, "data": _DATA, "example": _EXAMPLE, "run": _EXAMPLE + _RUN}
+    for name, text in parts.items():
+        function.__doc__ = (function.__doc__ or "").replace(f"\n    {{{name}}}", text)
+    return function
+
+
+def _do(
+    action: Callable[[Session], Any],
+    config: Source,
+    overrides: Iterable[str],
+    progress: bool,
+    overwrite: bool = False,
+    data: Any = None,
+) -> tuple[Path, Any]:
+    """The output folder, and what the action returned; None on the MPI ranks that only serve."""
+    overrides = [overrides] if isinstance(overrides, str) else list(overrides)
+    settings = load_config(config, overrides + ["input.paths=[]"] * (data is not None))
+    with open_session(settings, reporter() if progress else None, overwrite) as session:
+        found = action(session) if session else None
+    return settings.resolve(settings.output), found
+
+
+def _stage(name: str, config: Source, overrides: Iterable[str], progress: bool, overwrite: bool) -> Path:
+    entry = STAGES[name]
+    output = _do(lambda session: complete(entry.load()(session)), config, overrides, progress, overwrite)[0]
+    return output / entry.products[0]
+
+
+def _load(path: Path) -> "xarray.Dataset":
+    import xarray
+
+    return xarray.load_dataset(path, decode_timedelta=False)
+
+
+@_documented
 def run(
-    config: str | os.PathLike[str] | Mapping[str, Any] | Config,
+    config: Source, overrides: Iterable[str] = (), *, data: Any = None, overwrite: bool = False, progress: bool = False
+) -> "xarray.Dataset":
+    """Ingest, fit and merge, skipping what is done, and return climatology.nc, on (pres, lat, lon).
+
+    Parameters
+    ----------
+    {shared}
+    {data}
+    {overwrite}
+
+    Examples
+    --------
+    {run}
+    >>> climatology.temp_phi.shape
+    (1, 2, 2)
+    """
+    from argomle.stages.climatology import Run
+
+    output = _do(lambda session: complete(Run(session, data=data)), config, overrides, progress, overwrite, data)[0]
+    return _load(output / Run.product)
+
+
+@_documented
+def ingest(
+    config: Source, overrides: Iterable[str] = (), *, data: Any = None, overwrite: bool = False, progress: bool = False
+) -> "xarray.Dataset":
+    """Read and check the profiles, and return observations.nc, on (profile, pres).
+
+    Parameters
+    ----------
+    {shared}
+    {data}
+    {overwrite}
+
+    Examples
+    --------
+    {example}
+    >>> argomle.ingest(config, data=table).temp.dims
+    ('profile', 'pres')
+    """
+    from argomle.stages import climatology, levels
+
+    output = _do(lambda session: climatology.ingest(session, data), config, overrides, progress, overwrite, data)[0]
+    return _load(output / levels.OBSERVATIONS)
+
+
+@_documented
+def map(
+    config: Source, overrides: Iterable[str] = (), *, overwrite: bool = False, progress: bool = False
+) -> "xarray.Dataset":
+    """Map a finished run at `map.times`, and return maps.nc, on (time, pres, lat, lon).
+
+    Parameters
+    ----------
+    {shared}
+    {overwrite}
+
+    Examples
+    --------
+    {run}
+    >>> argomle.map(config, ["map.times=2016-02"]).temp_error.shape
+    (1, 1, 2, 2)
+    """
+    return _load(_stage("map", config, overrides, progress, overwrite))
+
+
+@_documented
+def validate(
+    config: Source, overrides: Iterable[str] = (), *, overwrite: bool = False, progress: bool = False
+) -> "pandas.DataFrame":
+    """Cross-validate a finished run, and return validation.json: a row for each level, scheme and model.
+
+    Parameters
+    ----------
+    {shared}
+    {overwrite}
+
+    Examples
+    --------
+    {run}
+    >>> argomle.validate(config).model.tolist()[:3]
+    ['fitted', 'reference', 'mean']
+    """
+    import pandas
+
+    return pandas.DataFrame(json.loads(_stage("validate", config, overrides, progress, overwrite).read_text("utf-8")))
+
+
+@_documented
+def trends(
+    config: Source, overrides: Iterable[str] = (), *, overwrite: bool = False, progress: bool = False
+) -> "xarray.Dataset":
+    """Fit a trend to each cell's maps, and return trends.nc, on (pres, lat, lon). Trends are per decade.
+
+    Parameters
+    ----------
+    {shared}
+    {overwrite}
+
+    Examples
+    --------
+    {run}
+    >>> maps = argomle.map(config)
+    >>> argomle.trends(config).temp_trend.shape
+    (1, 2, 2)
+    """
+    return _load(_stage("trends", config, overrides, progress, overwrite))
+
+
+@_documented
+def predict(
+    config: Source,
+    table: "str | os.PathLike[str] | pandas.DataFrame | xarray.Dataset",
     overrides: Iterable[str] = (),
     *,
-    data: Any = None,
-    overwrite: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    coverage: float = 0.95,
     progress: bool = False,
-) -> "xarray.Dataset":
-    """Do what `argomle run` does, and return the climatology, loaded into memory.
+) -> "pandas.DataFrame | None":
+    """Predict from a finished run at any places and times.
 
-    `config` is a YAML file or a mapping, and `overrides` are `section.key=value` strings. `data`, a pandas DataFrame
-    or an xarray Dataset, takes the place of `input.paths`. Under MPI every rank calls this, and gets the result.
+    Returns the table's rows with VAR_predicted and VAR_error (the field and its standard error), and VAR_lower and
+    VAR_upper (for a new float's measurement), in the variable's units. Under MPI only rank 0 gets it.
+
+    Parameters
+    ----------
+    {shared}
+    table : path, DataFrame or Dataset
+        Rows of time, latitude and longitude, and of pressure in dbar if the run has several levels.
+    out : path
+        A file to write the result to as well.
+    coverage : float
+        The probability of the interval.
+
+    Examples
+    --------
+    {run}
+    >>> import pandas as pd
+    >>> mooring = pd.DataFrame({"time": ["2016-02-01", "2016-03-01"], "lat": 21.2, "lon": -40.7})
+    >>> argomle.predict(config, mooring).columns.tolist()[3:]
+    ['temp_predicted', 'temp_error', 'temp_lower', 'temp_upper']
     """
-    import xarray
+    from argomle.stages.predict_table import PredictTable
 
-    from argomle.cli.reporters import reporter
-    from argomle.runner.session import open_session
-    from argomle.stages import commands
-    from argomle.stages.merge import CLIMATOLOGY
+    def action(session: Session) -> "pandas.DataFrame":
+        source = Path(table) if isinstance(table, str | os.PathLike) else table
+        complete(stage := PredictTable(session, source, Path(out) if out else None, coverage))
+        return stage.table
 
-    settings = load_config(config, [*overrides, *(["input.paths=[]"] if data is not None else [])])
-    with open_session(settings, reporter() if progress else None, overwrite) as session:
-        if session:
-            commands.run(session, data)
-    return xarray.load_dataset(settings.resolve(settings.output) / CLIMATOLOGY, decode_timedelta=False)
+    return _do(action, config, overrides, progress)[1]
 
 
-def fit_window(
-    lat: ArrayLike,
-    lon: ArrayLike,
-    time: ArrayLike,
-    anomalies: ArrayLike,
-    centre: tuple[float, float],
-    *,
-    radius_km: float = 500.0,
-    metric: str = "km",
-    model: gp.Model | None = None,
-    floats: ArrayLike | None = None,
-    errors: ArrayLike | None = None,
-    method: str = "bfgs",
-) -> "gp.Fit":
-    """Fit the anomalies within `radius_km` of `centre` (lat, lon), with calendar years as independent blocks.
+@_documented
+def report(config: Source, overrides: Iterable[str] = (), *, progress: bool = False) -> Path:
+    """Draw whatever has been made so far, and return the path of report.html.
 
-    `time` holds dates, or days since 1950-01-01 UTC. Rows with a missing value are left out.
+    Parameters
+    ----------
+    {shared}
+
+    Examples
+    --------
+    {example}
+    >>> observations = argomle.ingest(config, data=table)
+    >>> argomle.report(config).name
+    'report.html'
     """
-    values, model = np.asarray(anomalies, dtype=float).ravel(), model or gp.Model()
-    if metric not in ("km", "degrees"):
-        raise InputError(f"metric should be 'km' or 'degrees', not {metric!r}.")
-    lat, lon = (column(v, len(values), name).astype(float) for name, v in (("lat", lat), ("lon", lon)))
-    days = _days(column(time, len(values), "time"))
-    rows = np.flatnonzero(np.isfinite(lat + lon + days + values))
-    places = Places(lat[rows], lon[rows])
-    inside = places.select(Window(radius_km), *centre)
-    if not len(inside):
-        raise InputError(f"no observation lies within {radius_km:g} km of {centre}. The centre is (lat, lon).")
-    rows = rows[inside]
-    coordinates = np.column_stack([*places.offsets(inside, *centre, metric), days[rows]])
-    blocks = calendar.year_block(days[rows]) if model.time else calendar.month_number(days[rows])
-    floats = None if floats is None else column(floats, len(values), "floats")[rows]
-    errors = errors if errors is None or np.ndim(errors) == 0 else column(errors, len(values), "errors")[rows]
-    return gp.fit(gp.Likelihood(coordinates, values[rows], blocks, model, floats=floats, errors=errors), method=method)
+    from argomle.stages.report import make_report
 
-
-def _days(time: np.ndarray) -> np.ndarray:
-    if time.dtype.kind in "fiu":
-        return time.astype(float)
-    import pandas as pd
-
-    try:
-        return calendar.to_days(pd.to_datetime(time, utc=True, format="ISO8601").tz_convert(None))
-    except (ValueError, TypeError):
-        raise InputError("time should hold dates, ISO 8601 text, or days since 1950-01-01.") from None
+    return _do(make_report, config, overrides, progress)[0] / "report.html"

@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from argomle.stages.cells import compile_once
 from peers import PEERS
 from scipy.linalg.blas import dgemm
 from threadpoolctl import threadpool_limits
@@ -29,7 +30,6 @@ from argomle.gp.optimize import METHODS
 from argomle.runner.progress import Reporter
 from argomle.runner.session import open_session
 from argomle.stages import commands
-from argomle.stages.cells import compile_once
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from plain import toy

@@ -24,6 +24,8 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from argomle.stages.inventory import stored
+from argomle.stages.slab import slab_name
 
 from argomle import load_config
 from argomle.cluster import lock
@@ -31,8 +33,6 @@ from argomle.cluster.schedule import replay
 from argomle.config.inputs import RG58
 from argomle.runner.session import LOCK, read_journal
 from argomle.stages.fit import survey_of
-from argomle.stages.inventory import stored
-from argomle.stages.slab import slab_name
 
 ARGOMLE = [sys.executable, "-m", "argomle"]
 SHARDS = 10  # one of them is the sample of tiles

@@ -1,6 +1,7 @@
 """The command line."""
 
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -31,15 +32,16 @@ def _argomle(
     """
 
 
-for _command in (
-    *(starters.demo, starters.init, starters.simulate, stages.fetch),
-    *(stages.run, stages.ingest, stages.fit, stages.merge),
-    *(stages.plan, submit, stages.status),
-    *(stages.map_, stages.validate, stages.trends, stages.report),
-):
-    app.command(_command.__name__.rstrip("_"))(_command)
-
-app.command()(doctor)
+_COMMANDS: list[Callable[..., None]] = [
+    starters.demo,
+    starters.init,
+    starters.simulate,
+    *stages.COMMANDS,
+    submit,
+    doctor,
+]
+for _command in _COMMANDS:
+    app.command()(_command)
 
 
 def main() -> None:

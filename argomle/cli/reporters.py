@@ -20,12 +20,14 @@ class Log(Reporter):
 
     @contextlib.contextmanager
     def stage(self, name: str, unit: str) -> Iterator[Advance]:
-        started, due, state = time.monotonic(), 0.0, ""
+        started, state = time.monotonic(), ""
+        due = started + _LOG_EVERY * (not unit)  # a step with nothing to count is mentioned only if it is slow
 
         def advance(done: int, total: int, share: float | None) -> None:
             nonlocal due, state
-            state = f"{done:,} of {total:,} {unit}"
-            self.show(name, state + _time_left(started, share), done / max(total, 1), time.monotonic() >= due)
+            state = f"{done:,} of {total:,} {unit}" if unit else ""
+            text = (state or f"{done / max(total, 1):.0%}") + _time_left(started, share)
+            self.show(name, text, done / max(total, 1), time.monotonic() >= due)
             if time.monotonic() >= due:
                 due = time.monotonic() + _LOG_EVERY
 

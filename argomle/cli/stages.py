@@ -1,19 +1,28 @@
 """The commands that work on a configuration. Each imports what it needs when it runs, so that --help is quick."""
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from argomle.cli.options import AsJson, ConfigPath, Overrides, Overwrite, ShardOf, configuration, in_session
 from argomle.cli.reporters import reporter
+from argomle.stages import STAGES
 
 
-def run(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None) -> None:
-    """Ingest, fit and merge, skipping what is done. The same line works under mpiexec or srun."""
-    settings = configuration(config, overrides)
-    from argomle.stages import commands
+def _command_for(name: str) -> Callable[..., None]:
+    def command(
+        config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None
+    ) -> None:
+        settings = configuration(config, overrides)
+        from argomle.runner.stage import complete
 
-    in_session(commands.run, settings, overwrite, shard)
+        stage = STAGES[name].load()
+        in_session(lambda session: complete(stage(session)), settings, overwrite, shard)
+
+    command.__name__, command.__doc__ = name, STAGES[name].help
+    return command
 
 
 def fetch(config: ConfigPath, overrides: Overrides = None) -> None:
@@ -30,17 +39,17 @@ def fetch(config: ConfigPath, overrides: Overrides = None) -> None:
 def ingest(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False) -> None:
     """Read and check the profiles, into observations.nc."""
     settings = configuration(config, overrides)
-    from argomle.stages import commands
+    from argomle.stages import climatology
 
-    in_session(commands.ingest, settings, overwrite)
+    in_session(climatology.ingest, settings, overwrite)
 
 
 def fit(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None) -> None:
     """Fit the mean and the covariance, into tiles/."""
     settings = configuration(config, overrides)
-    from argomle.stages import commands
+    from argomle.stages import climatology
 
-    in_session(commands.fit, settings, overwrite, shard)
+    in_session(climatology.fit, settings, overwrite, shard)
 
 
 def merge(
@@ -50,9 +59,25 @@ def merge(
 ) -> None:
     """Merge the tiles into climatology.nc."""
     settings = configuration(config, overrides)
-    from argomle.stages import commands
+    from argomle.stages import climatology
 
-    in_session(lambda session: commands.merge(session, partial), settings)
+    in_session(lambda session: climatology.merge(session, partial), settings)
+
+
+def predict(
+    config: ConfigPath,
+    table: Annotated[Path, Argument(help="Rows of time and position, and pres if the run has several levels.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The file to write: .csv, .tsv, .csv.gz, .parquet or .nc.")],
+    coverage: Annotated[float, Option(help="Of the interval for a new float's measurement.")] = 0.95,
+    overrides: Overrides = None,
+    shard: ShardOf = None,
+) -> None:
+    """Predict at any places and times, such as a ship's section or a mooring."""
+    settings = configuration(config, overrides)
+    from argomle.runner.stage import complete
+    from argomle.stages.predict_table import PredictTable
+
+    in_session(lambda session: complete(PredictTable(session, table, out, coverage)), settings, shard=shard)
 
 
 def plan(config: ConfigPath, overrides: Overrides = None, as_json: AsJson = False) -> None:
@@ -76,35 +101,13 @@ def status(
     reporter().say(*describe_status(settings, as_json, quick))
 
 
-def map_(config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None) -> None:
-    """Krige with each cell's own parameters, into maps.nc."""
-    settings = configuration(config, overrides)
-    from argomle.stages.maps import make_maps
-
-    in_session(make_maps, settings, overwrite, shard)
-
-
-def validate(
-    config: ConfigPath, overrides: Overrides = None, overwrite: Overwrite = False, shard: ShardOf = None
-) -> None:
-    """Cross-validate the fitted model. It is compared with a fixed covariance and the mean alone."""
-    settings = configuration(config, overrides)
-    from argomle.stages.validate import validate as cross_validate
-
-    in_session(cross_validate, settings, overwrite, shard)
-
-
-def trends(config: ConfigPath, overrides: Overrides = None) -> None:
-    """Fit a trend to each cell's series in maps.nc, into trends.nc."""
-    settings = configuration(config, overrides)
-    from argomle.stages import commands
-
-    in_session(commands.trends, settings)
-
-
 def report(config: ConfigPath, overrides: Overrides = None) -> None:
     """Draw whatever has been made so far, into report.html."""
     settings = configuration(config, overrides)
     from argomle.stages.report import make_report
 
     in_session(make_report, settings)
+
+
+COMMANDS: list[Callable[..., None]] = [fetch, *map(_command_for, STAGES), predict, report]
+COMMANDS += [ingest, fit, merge, plan, status]

@@ -138,6 +138,7 @@ class Map(Section):
 
 class Validate(Section):
     holdout: float = Field(0.0, ge=0, le=0.9, description="share of floats withheld from a second mean and fit")
+    folds: int | None = Field(None, ge=2, le=100, description="withhold each of this many shares of the floats in turn")
     seed: int = Field(0, ge=0, lt=2**32, description="chooses which floats")
 
 

@@ -20,7 +20,7 @@ class Anomalies:
 
     def __init__(self, mean: LocalMean) -> None:
         self.surface = cache(mean.fit)
-        self.spacing = lattice_spacing(mean.rule.radius_km)
+        self.spacing = lattice_spacing(mean.settings.radius_km)
 
     def of(
         self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray, values: np.ndarray

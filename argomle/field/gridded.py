@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from argomle.field import curve
 from argomle.field.calendar import month_number, phase
+from argomle.field.seasons import MONTHLY, SeasonalMean, between_months
 
 
 def _bracket(axis: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,22 +47,15 @@ class GriddedMean:
         months = self._bilinear(lat, lon)
         if len(months) == 1:
             return months[0]
-        form = np.zeros(curve.SIZE)
-        form[curve.FORM] = curve.MONTHLY
-        values = (curve.cycle_basis(form, phase(days)).T * np.nan_to_num(_padded(months))).sum(axis=0)
+        values = (between_months(phase(days)).T * np.nan_to_num(_padded(months))).sum(axis=0)
         return np.where(np.isnan(months[month_number(days) % 12, np.arange(len(lat))]), np.nan, values)
 
-    def curves(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-        """(curve.SIZE, places), with a level of NaN where the grid has no value."""
+    def seasonal(self, lat: np.ndarray, lon: np.ndarray) -> SeasonalMean:
+        """At each place, with a level of NaN where the grid has no value."""
         months = np.broadcast_to(self._bilinear(lat, lon), (12, len(lat)))
         known = ~np.isnan(months)
-        result = np.zeros((curve.SIZE, len(lat)))
         with np.errstate(invalid="ignore"):
-            result[curve.LEVEL] = np.nansum(months, axis=0) / known.sum(axis=0)
-        result[curve.CYCLE :] = np.nan_to_num(_padded(months) - result[curve.LEVEL])
-        result[curve.FORM], result[curve.MONTHS], result[curve.TREND] = (
-            curve.MONTHLY,
-            2 ** np.arange(12) @ known,
-            np.nan,
-        )
-        return result
+            level = np.nansum(months, axis=0) / known.sum(axis=0)
+        cycle = np.nan_to_num(_padded(months) - level)
+        given = SeasonalMean(level, form=MONTHLY, months=2 ** np.arange(12) @ known, cycle=cycle)
+        return SeasonalMean.from_array(given.to_array())  # with every field an array

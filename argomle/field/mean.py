@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from argomle.field import calendar, curve
+from argomle.field import calendar, seasons
+from argomle.field.seasons import SeasonalMean
 from argomle.field.sphere import EARTH_RADIUS_KM, chord, frame
 from argomle.field.windows import Places, Window
 
@@ -20,7 +21,7 @@ _DAMPING = (1e-8, 1e-3, 1e-2, 0.1, 1.0, 30.0)
 
 
 @dataclass(frozen=True)
-class Rule:
+class MeanSettings:
     radius_km: float = 500.0
     harmonics: int = 6
     trend: bool = True
@@ -36,7 +37,7 @@ class Surface(NamedTuple):
     lon: float
     radius_km: float
     slopes: np.ndarray
-    curve: np.ndarray
+    seasonal: SeasonalMean
     limit: float
 
 
@@ -61,19 +62,19 @@ class LocalMean:
         lon: np.ndarray,
         days: np.ndarray,
         values: np.ndarray,
-        rule: Rule,
+        settings: MeanSettings,
         before_fit: Callable[[], None] = lambda: None,
     ) -> None:
         self.before_fit = before_fit
-        self.places, self.days, self.values, self.rule = Places(lat, lon), days, values, rule
+        self.places, self.days, self.values, self.settings = Places(lat, lon), days, values, settings
         self.phases = calendar.phase(days)
         self.bins = (self.phases * _PHASE_BINS).astype(int) % _PHASE_BINS
         self.month_bits = 1 << calendar.month_number(days) % 12
-        self.harmonics = curve.harmonics(self.phases).T.copy()
-        self.monthly_harmonics = curve.harmonics(curve.MID_MONTHS)
+        self.harmonics = seasons.harmonics(self.phases).T.copy()
+        self.monthly_harmonics = seasons.harmonics(seasons.MID_MONTHS)
 
     def _neighbourhood(self, lat: float, lon: float) -> tuple[np.ndarray, float]:
-        radius, up = self.rule.radius_km, frame(lat, lon)[2]
+        radius, up = self.settings.radius_km, frame(lat, lon)[2]
         if self.places.tree.query_ball_point(up, chord(radius), return_length=True) >= FEWEST:
             return self.places.select(Window(radius), lat, lon), radius
         index = self.places.select(Window(WIDEST * radius), lat, lon)
@@ -83,19 +84,19 @@ class LocalMean:
         least = np.partition(cosines, -FEWEST)[-FEWEST]
         return index[cosines >= least], max(radius, EARTH_RADIUS_KM * math.acos(max(least, -1)))
 
-    def _cycle(self, index: np.ndarray, result: np.ndarray, room: int) -> int:
+    def _cycle(self, index: np.ndarray, result: SeasonalMean, room: int) -> int:
         """Choose the form of the annual cycle from the seasons that the data cover. Returns its number of terms."""
         covered = np.flatnonzero(np.bincount(self.bins[index], minlength=_PHASE_BINS))
         gaps = np.append(covered[1:], covered[0] + _PHASE_BINS) - covered
         widest = int(gaps.argmax())
-        gap, years = gaps[widest] / _PHASE_BINS, (result[curve.LAST] - result[curve.FIRST]) / calendar.YEAR
+        gap, years = gaps[widest] / _PHASE_BINS, (result.last - result.first) / calendar.YEAR
         if gap < 0.2:  # each harmonic needs data in every half of its period, and the higher ones several years
-            result[curve.FORM], result[curve.MONTHS] = curve.HARMONICS, 2**12 - 1
-            return 2 * min(self.rule.harmonics, int(0.4 / gap), 2 + round(years) // 3, room // 2)
-        result[curve.FORM], result[curve.MONTHS] = curve.SEASON, np.bitwise_or.reduce(self.month_bits[index])
-        result[curve.START] = covered[(widest + 1) % len(covered)] / _PHASE_BINS
-        result[curve.LENGTH] = length = 1 - gap + 1 / _PHASE_BINS
-        return min(2 * self.rule.harmonics, room, sum(length > least for least in (0.12, 0.22, 0.45, 0.6)))
+            result.form, result.months = seasons.HARMONICS, 2**12 - 1
+            return 2 * min(self.settings.harmonics, int(0.4 / gap), 2 + round(years) // 3, room // 2)
+        result.form, result.months = seasons.SEASON, np.bitwise_or.reduce(self.month_bits[index])
+        result.season_start = covered[(widest + 1) % len(covered)] / _PHASE_BINS
+        result.season_length = length = 1 - gap + 1 / _PHASE_BINS
+        return min(2 * self.settings.harmonics, room, sum(length > least for least in (0.12, 0.22, 0.45, 0.6)))
 
     def fit(self, lat: float, lon: float) -> Surface | None:
         """None where there is no observation within reach."""
@@ -108,46 +109,48 @@ class LocalMean:
         weights = np.maximum(1 - square * np.sqrt(square), 1e-2) ** 3
         weights /= weights.sum()
         effective, days = 1 / (weights @ weights), self.days[index]
-        room = 0 if self.rule.constant else max(0, int(effective / _OBSERVATIONS_PER_TERM) - 1)
+        room = 0 if self.settings.constant else max(0, int(effective / _OBSERVATIONS_PER_TERM) - 1)
 
         # Terms enter by importance while there are observations enough: slopes, the cycle, the trend, curvature.
-        result = np.zeros(curve.SIZE)
-        result[curve.FIRST], result[curve.LAST] = first, last = days.min(), days.max()
-        result[curve.EPOCH] = epoch = min(max(self.rule.epoch, first), last)
+        result = SeasonalMean(cycle=np.zeros(12))
+        result.first, result.last = first, last = days.min(), days.max()
+        result.epoch = epoch = min(max(self.settings.epoch, first), last)
         n_space = 5 if room >= 7 else 2 if room >= 2 else 0
-        trend = int(self.rule.trend and room >= 5 and last - first > 2 * calendar.YEAR and days.std() > 180)
+        trend = int(self.settings.trend and room >= 5 and last - first > 2 * calendar.YEAR and days.std() > 180)
         n_cycle = self._cycle(index, result, room - n_space - trend)
         design = np.empty((1 + n_space + n_cycle + trend, len(index)))
         cycle = slice(1 + n_space, 1 + n_space + n_cycle)
         design[0] = 1
         for row, term in enumerate(_quadratic(north, east)[:n_space], 1):
             design[row] = term
-        if result[curve.FORM] == curve.HARMONICS:
+        if result.form == seasons.HARMONICS:
             design[cycle], by_month = self.harmonics[:n_cycle, index], self.monthly_harmonics[:, :n_cycle]
         else:
-            basis = curve.cycle_basis(result, np.append(curve.MID_MONTHS, self.phases[index]), n_cycle)
+            basis = result.cycle_basis(np.append(seasons.MID_MONTHS, self.phases[index]), n_cycle)
             design[cycle], by_month = basis[12:].T, basis[:12]
         if trend:
             design[-1] = (days - epoch) / (last - first)
         probes = np.zeros((12, len(design)))  # the centre, in each month that will be reported
         probes[:, 0], probes[:, cycle] = 1, by_month
-        probes = probes[int(result[curve.MONTHS]) >> np.arange(12) & 1 == 1]
+        probes = probes[int(result.months) >> np.arange(12) & 1 == 1]
         minor = np.zeros(len(design), dtype=bool)
         minor[3 : 1 + n_space] = minor[cycle.start + 2 : cycle.stop] = True
 
         values = self.values[index]
         middle = np.partition(values, len(values) // 2)[len(values) // 2]
         values = values - middle
-        kept = np.abs(values) <= _robust_limit(values, self.rule.screen_sd)
+        kept = np.abs(values) <= _robust_limit(values, self.settings.screen_sd)
         for _ in range(4):
             beta = _damped_fit(design, weights * kept, values, probes, minor, min(12 + 2 * n_cycle, effective))
             residuals = values - beta @ design
-            limit = max(_robust_limit(residuals, self.rule.screen_sd), 1e-4 * math.sqrt(weights @ (kept * values**2)))
+            limit = max(
+                _robust_limit(residuals, self.settings.screen_sd), 1e-4 * math.sqrt(weights @ (kept * values**2))
+            )
             before, kept = kept, np.abs(residuals) <= limit
             if (before == kept).all():
                 break
-        result[curve.LEVEL], result[curve.CYCLE : curve.CYCLE + n_cycle] = middle + beta[0], beta[cycle]
-        result[curve.TREND] = beta[-1] * curve.DECADE / (last - first) if trend else np.nan
+        result.level, result.cycle[:n_cycle] = middle + beta[0], beta[cycle]
+        result.trend = beta[-1] * seasons.DECADE / (last - first) if trend else np.nan
         return Surface(lat, lon, radius, beta[1 : 1 + n_space], result, limit)
 
 
@@ -171,6 +174,6 @@ def _damped_fit(
 
 def evaluate(surface: Surface, places: Places, index: np.ndarray, days: np.ndarray) -> np.ndarray:
     """The surface at `places[index]` and `days`, in whatever month."""
-    values = curve.at(surface.curve, days)
+    values = surface.seasonal.at(days)
     north, east = (offset / surface.radius_km for offset in places.offsets(index, surface.lat, surface.lon))
     return values + surface.slopes @ np.array(_quadratic(north, east))[: len(surface.slopes)]

@@ -1,24 +1,28 @@
-"""Writing a CF product on (…, pres, lat, lon) with xarray and dask, one variable and level in memory at a time."""
+"""A CF product on (…, pres or layer, lat, lon), made with dask one variable and level in memory at a time."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from argomle.field.grid import Grid
+from argomle.field.levels import Level, axis_of
 from argomle.files import atomic
 from argomle.products.provenance import COORDINATES, check_format
+
+if TYPE_CHECKING:
+    import xarray
 
 _AXES: dict[str, dict[str, Any]] = {
     "lat": COORDINATES["lat"] | {"axis": "Y"},
     "lon": COORDINATES["lon"] | {"axis": "X"},
     "pres": COORDINATES["pres"],
+    "layer": COORDINATES["pres"] | {"long_name": "pressure in the middle of the layer"},
     "time": COORDINATES["time"] | {"axis": "T"},
     "month": {"long_name": "month of the year"},
 }
-_PLAIN = {"_FillValue": None}
 
 
 class Field(NamedTuple):
@@ -30,50 +34,81 @@ class Field(NamedTuple):
     leading: str | None = None  # a dimension before pres
 
 
-def write_grid_file(
-    path: Path,
+def _vertical_axes(levels: Iterable[Sequence[Level]]) -> dict[str, Sequence[Any]]:
+    return {axis: own for own in levels if (axis := axis_of(own[0]))}
+
+
+def grid_dataset(
     grid: Grid,
-    levels: Sequence[float] | None,
+    levels: Mapping[str, Sequence[Level]],
     leading: Mapping[str, np.ndarray],
     fields: Mapping[str, Sequence[Field]],
-    load: Callable[[str, float | None], Mapping[str, np.ndarray]],
+    load: Callable[[str, Level], Mapping[str, np.ndarray]],
     attributes: Mapping[str, Any],
-) -> None:
-    """`load(variable, level)` gives that slab's arrays by suffix."""
+) -> "xarray.Dataset":
+    """A product whose values are yet to be loaded: `load(variable, level)` gives that level's arrays by suffix."""
     import dask
     import dask.array
     import xarray as xr
 
-    axes = {
-        **leading,
-        **({} if levels is None else {"pres": np.array(levels, float)}),
-        "lat": grid.lat,
-        "lon": grid.lon,
+    vertical = {axis: np.array(own, float) for axis, own in _vertical_axes(levels.values()).items()}
+    bounds = {
+        name: np.clip(np.round(centres[:, None] + [-grid.step / 2, grid.step / 2], 9), -limit, limit)
+        for name, centres, limit in (("lat", grid.lat, 90), ("lon", grid.lon, np.inf))
     }
+    if "layer" in vertical:
+        bounds["layer"], vertical["layer"] = vertical["layer"], vertical["layer"].mean(axis=1)
+    axes = {**leading, **vertical, "lat": grid.lat, "lon": grid.lon}
     data = xr.Dataset(coords={name: (name, values, _AXES[name]) for name, values in axes.items()}, attrs=attributes)
-    encoding: dict[str, dict[str, Any]] = {name: dict(_PLAIN) for name in (*axes, "lat_bnds", "lon_bnds")}
-    for name, limit in (("lat", 90), ("lon", np.inf)):
-        edges = np.round(axes[name][:, None] + [-grid.step / 2, grid.step / 2], 9)
-        data[f"{name}_bnds"] = (name, "bnds"), np.clip(edges, -limit, limit)
+    for name, edges in bounds.items():
+        data[f"{name}_bnds"] = (name, "bnds"), edges
         data[name].attrs["bounds"] = f"{name}_bnds"
+    for plain in data.variables.values():
+        plain.encoding = {"_FillValue": None}
     for variable, own in fields.items():
-        slabs = [dask.delayed(load)(variable, level) for level in ([None] if levels is None else levels)]
+        loaded, axis = [dask.delayed(load)(variable, level) for level in levels[variable]], axis_of(levels[variable][0])
         for field in own:
             lead = (field.leading,) if field.leading else ()
             shape = (*(len(axes[name]) for name in lead), *grid.shape)
-            parts = [dask.array.from_delayed(s[field.suffix].astype(field.dtype), shape, field.dtype) for s in slabs]
-            array = parts[0] if levels is None else dask.array.stack(parts, axis=-3)
-            dims = (*lead, *(() if levels is None else ("pres",)), "lat", "lon")
-            data[variable + field.suffix] = dims, array, field.attributes
+            parts = [dask.array.from_delayed(s[field.suffix].astype(field.dtype), shape, field.dtype) for s in loaded]
+            array = dask.array.stack(parts, axis=-3) if axis else parts[0]
+            dims = (*lead, *filter(None, [axis]), "lat", "lon")
             chunks = (*[1] * (len(dims) - 2), *(min(size, 1024) for size in grid.shape))
-            encoding[variable + field.suffix] = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunks}
+            encoding = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunks}
+            data[variable + field.suffix] = xr.Variable(dims, array, field.attributes, encoding)
+    data.encoding["unlimited_dims"] = set(leading)  # CDO reads a fourth dimension only if it is time or unlimited
+    return data
+
+
+def write_dataset(path: Path, data: "xarray.Dataset") -> None:
+    import dask
+
     with atomic(path) as partial, dask.config.set(scheduler="synchronous"):
-        # CDO reads a fourth dimension only if it is time or unlimited.
-        data.to_netcdf(partial, engine="netcdf4", encoding=encoding, unlimited_dims=list(leading))
+        data.to_netcdf(partial, engine="netcdf4")
+
+
+def load_dataset(data: "xarray.Dataset") -> "xarray.Dataset":
+    """In memory, as xarray would read it from its file."""
+    import xarray as xr
+
+    return xr.decode_cf(data.compute(scheduler="synchronous"), decode_timedelta=False).load()
+
+
+def write_grid_file(
+    path: Path,
+    grid: Grid,
+    levels: Sequence[Level] | None,
+    leading: Mapping[str, np.ndarray],
+    fields: Mapping[str, Sequence[Field]],
+    load: Callable[[str, Level], Mapping[str, np.ndarray]],
+    attributes: Mapping[str, Any],
+) -> None:
+    """Write a product whose variables all have the same levels."""
+    write_dataset(path, grid_dataset(grid, dict.fromkeys(fields, levels or [None]), leading, fields, load, attributes))
 
 
 def read_keys(path: Path) -> dict[str, str] | None:
-    """The keys of the checkpoints from which a product was made, by slab; None if there is no readable product."""
+    """The keys of the checkpoints from which a product was made; None if there is no readable product."""
     import netCDF4
 
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from argomle import __version__
 from argomle.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 TIME_UNITS = "days since 1950-01-01 00:00:00"
 COORDINATES = {
     "time": {"standard_name": "time", "long_name": "time", "units": TIME_UNITS}

@@ -42,6 +42,7 @@ class Layout:
     coordinates: dict[str, Stored]
     variables: dict[str, dict[str, Any]]
     keys: dict[str, str]  # the attribute that names the fit behind the maps
+    configuration: dict[str, Any]  # with which they were made
 
     @property
     def years(self) -> np.ndarray:
@@ -88,7 +89,8 @@ def read_layout(path: Path) -> Layout:
             for name in axes + bounds
         }
         keys = {"argomle_keys": file.argomle_keys} if "argomle_keys" in file.ncattrs() else {}
-        return Layout(coordinates, {name: _attributes(file[name]) for name in names}, keys)
+        configuration = json.loads(file.argomle_config)
+        return Layout(coordinates, {name: _attributes(file[name]) for name in names}, keys, configuration)
 
 
 def read_band(path: Path, variable: str, level: int, rows: slice) -> np.ndarray:

@@ -2,18 +2,19 @@
 
 import contextlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
 
+from argomle.field.levels import Layer, Level, axis_of
 from argomle.files import atomic, write_text
 from argomle.products.provenance import TIME_UNITS
 
 MODELS = ("fitted", "reference", "mean")
-SCHEMES = ("loo", "lofo", "holdout")
+SCHEMES = ("loo", "lofo", "holdout", "folds")
 SCORES = {
     "residual": "anomaly less its prediction",
     "log_score": "minus the log of the predictive density",
@@ -22,9 +23,11 @@ SCORES = {
 _COLUMNS: dict[str, tuple[str, dict[str, Any]]] = {
     "variable": ("i2", {"long_name": "place of the variable in argomle_variables"}),
     "pres": ("f8", {"long_name": "pressure", "units": "dbar"}),
+    "layer_top": ("f8", {"long_name": "pressure at the top of the layer", "units": "dbar"}),
+    "layer_bottom": ("f8", {"long_name": "pressure at the bottom of the layer", "units": "dbar"}),
     "scheme": (
         "i1",
-        {"long_name": "scheme", "flag_values": np.arange(3, dtype="i1"), "flag_meanings": " ".join(SCHEMES)},
+        {"long_name": "scheme", "flag_values": np.arange(len(SCHEMES), dtype="i1"), "flag_meanings": " ".join(SCHEMES)},
     ),
     "time": ("f8", {"standard_name": "time", "units": TIME_UNITS, "units_metadata": "leap_seconds: none"}),
     "lat": ("f8", {"standard_name": "latitude", "units": "degrees_north"}),
@@ -39,10 +42,11 @@ _COLUMNS |= {
 Row = dict[str, Any]
 
 
-def summarise(variable: str, level: float | None, scheme: str, scores: np.ndarray) -> list[Row]:
+def summarise(variable: str, level: Level, scheme: str, scores: np.ndarray) -> list[Row]:
     """A row for each model, from `scores` (model, score, observation)."""
+    where = {"pres": None, "layer": list(level)} if isinstance(level, Layer) else {"pres": level}
     return [
-        {"variable": variable, "pres": level, "scheme": scheme, "model": model, "n": len(residual)}
+        {"variable": variable, **where, "scheme": scheme, "model": model, "n": len(residual)}
         | {"rmse": float(np.sqrt(np.mean(residual**2))), "median_abs_error": float(np.median(np.abs(residual)))}
         | {"log_score": float(log_score.mean())}
         | {f"coverage_{level}": float(np.mean(np.abs(pit - 0.5) <= level / 200)) for level in (68, 95, 99)}
@@ -57,7 +61,8 @@ def write_rows(path: Path, rows: list[Row]) -> None:
 def table(rows: list[Row]) -> list[str]:
     cells = [["variable", "pres", "scheme", "model", "n", "RMSE", "median |e|", "log score", "68%", "95%", "99%"]]
     for row in rows:
-        cells.append([row["variable"], "" if row["pres"] is None else f"{row['pres']:g}", row["scheme"], row["model"]])
+        where = "–".join(f"{pres:g}" for pres in row.get("layer", [row["pres"]]) if pres is not None)
+        cells.append([row["variable"], where, row["scheme"], row["model"]])
         cells[-1] += [
             f"{row['n']:,}",
             f"{row['rmse']:.4g}",
@@ -75,7 +80,10 @@ class Results:
     def __init__(self, file: netCDF4.Dataset) -> None:
         self._file = file
 
-    def append(self, columns: Mapping[str, Any], scores: np.ndarray) -> None:
+    def append(self, variable: int, level: Level, scheme: str, columns: Mapping[str, Any], scores: np.ndarray) -> None:
+        pres, (top, bottom) = (None, level) if isinstance(level, Layer) else (level, (np.nan, np.nan))
+        where = {"pres": np.nan if pres is None else pres, "layer_top": top, "layer_bottom": bottom}
+        columns = {**columns, **where, "variable": variable, "scheme": SCHEMES.index(scheme)}
         first = len(self._file.dimensions["row"])
         names = [f"{model}_{score}" for model in MODELS for score in SCORES]
         for name, values in {**columns, **dict(zip(names, scores.reshape(len(names), -1), strict=True))}.items():
@@ -84,12 +92,13 @@ class Results:
 
 
 @contextlib.contextmanager
-def open_results(path: Path, has_pres: bool, attributes: Mapping[str, Any]) -> Iterator[Results]:
+def open_results(path: Path, levels: Sequence[Level], attributes: Mapping[str, Any]) -> Iterator[Results]:
+    absent = {"pres", "layer"} - {axis_of(level) for level in levels}
     with atomic(path) as partial, netCDF4.Dataset(partial, "w") as file:
         file.setncatts(dict(attributes))
         file.createDimension("row", None)
         for name, (dtype, described) in _COLUMNS.items():
-            if has_pres or name != "pres":
+            if name.partition("_")[0] not in absent:
                 file.createVariable(name, dtype, ("row",), zlib=True, complevel=1, chunksizes=(16384,)).setncatts(
                     described
                 )

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,28 +9,23 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from argomle.cluster import lock, stop
-from argomle.cluster.backend import Backend
+from argomle.cluster.backend import Backend, Serial
 from argomle.cluster.launch import open_backend
+from argomle.cluster.visible import wait_for_file
 from argomle.config import Config
-from argomle.errors import InputError
+from argomle.errors import ArgomleError, InputError
 from argomle.files import PARTIAL_SUFFIX
 from argomle.runner.progress import Reporter
+from argomle.runner.tasks import Order, Task, carry_out
 
 LOCK = ".lock"
 JOURNAL = Path("work", "journal.jsonl")
+_WORTH_WORKERS = 5.0  # seconds of work in memory below which starting processes would cost more than it saves
 
 
 class Shard(NamedTuple):
     number: int = 0
     of: int = 1
-
-
-class Task(NamedTuple):
-    """`function(*arguments)` writes a checkpoint, and is needed unless `is_done()`."""
-
-    arguments: tuple[Any, ...]
-    is_done: Callable[[], bool]
-    cost: float = 1.0
 
 
 @dataclass
@@ -41,28 +35,39 @@ class Session:
     reporter: Reporter = field(default_factory=Reporter)
     overwrite: bool = False
     shard: Shard = field(default_factory=Shard)
+    in_memory: bool = False
 
     @property
     def output(self) -> Path:
         return self.config.resolve(self.config.output)
 
-    def alone(self) -> contextlib.AbstractContextManager[None]:
+    def exclusive_lock(self) -> contextlib.AbstractContextManager[None]:
         """Shards take turns at the work that is not shared out."""
         return lock.hold(self.output / "work" / LOCK, wait=True) if self.shard.of > 1 else contextlib.nullcontext()
 
     def note_progress(self, stage: str, **facts: float) -> None:
         """Record a finished unit of work. The journal serves `status` alone, so losing it loses nothing."""
         stop.made_progress()
-        with contextlib.suppress(OSError), (self.output / JOURNAL).open("a") as journal:
-            journal.write(json.dumps({"stage": stage, "workers": self.backend.size * self.shard.of, **facts}) + "\n")
+        if not self.in_memory:
+            entry = {"stage": stage, "workers": self.backend.size * self.shard.of, **facts}
+            with contextlib.suppress(OSError), (self.output / JOURNAL).open("a") as journal:
+                journal.write(json.dumps(entry) + "\n")
 
     def counting(self, stage: str, unit: str) -> contextlib.AbstractContextManager[Callable[[int, int], None]]:
         return counting(self.reporter, stage, unit, lambda: self.note_progress(stage))
 
     def run(
-        self, stage: str, unit: str, function: Callable[..., Any], tasks: Sequence[Task], share: bool = False
+        self,
+        step: str,
+        unit: str,
+        tasks: Sequence[Task],
+        share: bool = False,
+        prepare: Callable[[], None] | None = None,
     ) -> bool:
-        """Do the tasks that are not done, costliest first; with `share`, this shard's part. True if all are done."""
+        """Do the tasks that are not done, costliest first; with `share`, this shard's part. True if all are done.
+
+        A process calls `prepare` before each task, outside the time that is recorded for it.
+        """
         ordered = sorted(tasks, key=lambda task: -task.cost)
         mine = ordered[self.shard.number :: self.shard.of] if share else ordered
         left = []
@@ -72,14 +77,26 @@ class Session:
                 left.append(task)
         if left:
             done, spent, total = len(mine) - len(left), 0.0, sum(task.cost for task in left)
-            with self.reporter.stage(stage, unit) as advance:
+            here = self.in_memory and (total < _WORTH_WORKERS or not all(task.load for task in left))
+            backend, orders = Serial() if here else self.backend, [Order(task, self.in_memory) for task in left]
+            with self.reporter.stage(step, unit) as advance:
                 advance(done, len(mine), 0.0)
-                work = [(task.arguments, task.cost) for task in left]
-                for (_, cost), seconds in self.backend.run(partial(_timed, function), work):
-                    done, spent = done + 1, spent + cost
-                    self.note_progress(stage, cost=round(cost, 4), seconds=round(seconds, 4))
+                for order, (seconds, found) in backend.run(partial(carry_out, prepare), orders):
+                    if found is not None:
+                        order.task.keep(found)
+                    else:
+                        _await_checkpoints(order.task, backend)
+                    done, spent = done + 1, spent + order.task.cost
+                    self.note_progress(step, cost=round(order.task.cost, 4), seconds=round(seconds, 4))
                     advance(done, len(mine), spent / total)
         return len(mine) == len(ordered) or all(task.is_done() for task in ordered)
+
+
+def _await_checkpoints(task: Task, backend: Backend) -> None:
+    """What another host has just written may be unseen here for a while."""
+    for path in map(task.store.path, task.names):
+        if not wait_for_file(path, backend, partial(task.store.has, path.stem) if backend.name != "local" else None):
+            raise ArgomleError(f"{path} was written but cannot be read. `output` must be shared by every worker.")
 
 
 def read_journal(output: Path) -> list[dict[str, Any]]:
@@ -89,12 +106,6 @@ def read_journal(output: Path) -> list[dict[str, Any]]:
             with contextlib.suppress(ValueError):  # a killed run may have left half a line
                 entries.append(json.loads(line))
     return entries
-
-
-def _timed(function: Callable[..., Any], work: tuple[tuple[Any, ...], float]) -> float:
-    """The seconds that the task took; one that has compiling to leave out returns its own."""
-    started = time.perf_counter()
-    return function(*work[0]) or time.perf_counter() - started
 
 
 @contextlib.contextmanager
@@ -135,6 +146,8 @@ def open_session(
             if shard.of == 1:
                 _sweep(session.output)
             yield session
+            if shard.of == 1:  # a worker that was lost may have left something
+                _sweep(session.output)
 
 
 def _sweep(output: Path) -> None:

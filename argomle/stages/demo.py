@@ -17,11 +17,11 @@ from argomle.products.gridfile import Field, write_grid_file
 from argomle.products.provenance import provenance
 from argomle.runner.progress import Reporter
 from argomle.runner.session import LOCK, Session, counting
-from argomle.stages import commands
-from argomle.stages.maps import make_maps
-from argomle.stages.merge import CLIMATOLOGY
+from argomle.runner.stage import complete
+from argomle.stages.climatology import Run
+from argomle.stages.maps import Map
 from argomle.stages.report import SIMULATED_FLOATS, TRUTH, make_report
-from argomle.stages.validate import validate
+from argomle.stages.validate import Validate
 
 _UNITS = {"phi": "K2", "theta_lat": "km", "theta_lon": "km", "theta_t": "day", "sigma": "K"}
 _CONFIG = """\
@@ -67,10 +67,9 @@ def _scenario_in(path: Path) -> object:
 
 
 def run_demo(session: Session) -> None:
-    commands.run(session)
-    make_maps(session)
-    validate(session)
-    session.reporter.say(*_comparison(session.config.folder / TRUTH, session.output / CLIMATOLOGY))
+    for stage in (Run, Map, Validate):
+        complete(stage(session))
+    session.reporter.say(*_comparison(session.config.folder / TRUTH, session.output / Run.product))
     make_report(session)
 
 

@@ -21,10 +21,8 @@ from argomle.products.report.parts import Picture, number
 from argomle.products.report.reading import Layer, Product
 from argomle.products.report.sources import fit_keys, open_sources
 from argomle.runner.session import Session, counting
-from argomle.stages import inventory
-from argomle.stages.cells import Neighbourhood
-from argomle.stages.mean import ANOMALIES
-from argomle.stages.slab import Slab
+from argomle.stages.levels import ANOMALIES, VariableLevel
+from argomle.stages.observations import stored
 
 SIMULATED_FLOATS, TRUTH = "dac/simulated", "truth.nc"
 _NO_ANOMALIES = (
@@ -42,7 +40,7 @@ def make_report(session: Session, truth: Path | None = None) -> None:
     with contextlib.ExitStack() as stack:
         sources = stack.enter_context(open_sources(session.output))
         known = stack.enter_context(contextlib.closing(Product(truth))) if truth else None
-        contents = Contents(sources, partial(_correlations, _slabs(session.config), sources.notes), known)
+        contents = Contents(sources, partial(_correlations, _levels(session.config), sources.notes), known)
         facts, sections = list(contents.facts()), contents.sections()
         notes = list(dict.fromkeys(sources.notes))
         page = Page(contents.title, bool(truth), facts, sections, notes, sources.absent, contents.config)
@@ -61,17 +59,19 @@ def _draw(picture: Picture) -> tuple[str, bytes]:
     return picture.name, render(picture.draw)
 
 
-def _slabs(config: Config) -> dict[tuple[str, float | None], Slab]:
+def _levels(config: Config) -> dict[tuple[str, float | None], VariableLevel]:
     try:
-        return {(stored_name(slab.variable), slab.level): slab for slab in inventory.stored(config).slabs}
+        return {(stored_name(level.variable), level.vertical): level for level in stored(config).levels}
     except ArgomleError:
         return {}
 
 
-def _correlations(slabs: dict[tuple[str, float | None], Slab], notes: list[str], fit: Layer) -> list[CellCorrelation]:
+def _correlations(
+    levels: dict[tuple[str, float | None], VariableLevel], notes: list[str], fit: Layer
+) -> list[CellCorrelation]:
     """At three sound cells with plenty of data, from low to high variance."""
-    slab = slabs.get((fit.variable, fit.level))
-    if not slab or fit_keys(fit.product).get(slab.name) != slab.fit.key or not slab.mean.has(ANOMALIES):
+    level = levels.get((fit.variable, fit.level))
+    if not level or fit_keys(fit.product).get(level.name) != level.fit.key or not level.mean.has(ANOMALIES):
         notes.append(_NO_ANOMALIES)
         return []
     status, counts = fit.read("status"), fit.read("n_obs")
@@ -79,15 +79,15 @@ def _correlations(slabs: dict[tuple[str, float | None], Slab], notes: list[str],
     cells = np.flatnonzero(sound & (counts >= np.median(counts[sound])))
     fields = {name: fit.read(name).ravel() for name in fit.parameters}
     cells = cells[np.argsort(fields["phi"][cells])][np.unique((np.array([0.1, 0.5, 0.9]) * len(cells)).astype(int))]
-    tiles = [Tile(*divmod(int(cell), slab.grid.n_lon), 1, 1) for cell in cells]
+    tiles = [Tile(*divmod(int(cell), level.grid.n_lon), 1, 1) for cell in cells]
     return [
-        _cell_correlation(slab, tile, {name: float(values[cell]) for name, values in fields.items()})
+        _cell_correlation(level, tile, {name: float(values[cell]) for name, values in fields.items()})
         for cell, tile in zip(cells, tiles, strict=True)
     ]
 
 
-def _cell_correlation(slab: Slab, tile: Tile, parameters: dict[str, float]) -> CellCorrelation:
-    around, (lat, lon) = Neighbourhood.of(slab, tile), (centre.item() for centre in slab.grid.centres(tile))
+def _cell_correlation(level: VariableLevel, tile: Tile, parameters: dict[str, float]) -> CellCorrelation:
+    around, (lat, lon) = level.neighbourhood(tile), (centre.item() for centre in level.grid.centres(tile))
     index, model = around.window(lat, lon), around.model
     values = around.sample.value[index]
     points = as_points(model, around.coordinates(index, lat, lon), values, **around.noise(index))
@@ -101,7 +101,7 @@ def _cell_correlation(slab: Slab, tile: Tile, parameters: dict[str, float]) -> C
         separations = np.hypot(north[i] - north[j], east[i] - east[j]), abs(days[i] - days[j])
         pairs.append([*separations, y[i] * y[j], (y[i] ** 2 + y[j] ** 2) / 2, expected[i, j] / variance])
     distance, lag, *moments = np.concatenate(pairs, axis=1)
-    units = "km" if slab.config.model.metric == "km" else "degrees"
+    units = "km" if level.config.model.metric == "km" else "degrees"
     if not model.time or not len(lag):
         return CellCorrelation(
             lat, lon, len(index), [_binned(f"distance ({units})", distance, *moments)] * (1 + model.time)

@@ -11,26 +11,26 @@ from argomle.gp.status import Status
 from argomle.products.observations import stored_name
 from argomle.runner.progress import duration
 from argomle.runner.session import LOCK, read_journal
-from argomle.stages.inventory import OBSERVATIONS, PRODUCTS, Inventory, stored
-from argomle.stages.slab import Slab
-from argomle.stages.survey import read_survey
+from argomle.stages import PRODUCTS
+from argomle.stages.levels import COUNTS, OBSERVATIONS, VariableLevel
+from argomle.stages.observations import IngestedObservations, stored
 
 _RECENT = 2000  # tiles whose times give the pace
 
 
-def _count(slab: Slab, state: dict[str, Any]) -> float:
-    """Add a slab to the counts, and return the cost of what it has left."""
-    survey, store, left = read_survey(slab), slab.fit, 0.0
-    if survey is None:
+def _count(level: VariableLevel, state: dict[str, Any]) -> float:
+    """Add a level to the counts, and return the cost of what it has left."""
+    store, left = level.fit, 0.0
+    if not level.mean.has(COUNTS):
         state["slabs_not_begun"] += 1
         return left
-    enough = survey.enough(slab)
-    for tile, cost in survey.tiles(slab).items():
+    enough = level.counts().enough(level.config)
+    for tile, cost in level.tiles().items():
         found = store.find(tile.name)
         state["tiles_done" if found else "tiles_left"] += 1
         state["cells_done" if found else "cells_left"] += int(enough[tile.cells].sum())
         if found:
-            status = found.arrays[f"{stored_name(slab.variable)}_status"]
+            status = found.arrays[f"{stored_name(level.variable)}_status"]
             state["cells_failed"] += int(np.sum(status == Status.FAILED))
             state["cells_not_converged"] += int(np.sum(status == Status.NOT_CONVERGED))
         else:
@@ -47,9 +47,12 @@ def status(config: Config, quick: bool = False) -> dict[str, Any]:
     state |= {"running": lock.is_held(output / LOCK), "units_done": len(journal), "seconds_left": None}
     state |= {"products": [name for name in PRODUCTS if (output / name).exists()], "profiles": None}
     state["last_stage"] = journal[-1]["stage"] if journal else None
-    if not quick and Inventory.read(config, output / OBSERVATIONS):
-        inventory = stored(config)
-        state["profiles"], left = inventory.counts["kept"], sum(_count(slab, state) for slab in inventory.slabs)
+    if not quick and IngestedObservations.read(config, output / OBSERVATIONS):
+        observations = stored(config)
+        state["profiles"], left = (
+            observations.counts["kept"],
+            sum(_count(level, state) for level in observations.levels),
+        )
         fits = [entry for entry in journal if entry["stage"] == "fit"][-_RECENT:]
         if fits and not state["slabs_not_begun"]:
             pace = sum(entry["seconds"] for entry in fits) / sum(entry["cost"] for entry in fits)
@@ -70,9 +73,7 @@ def describe_status(config: Config, as_json: bool, quick: bool) -> list[str]:
         return [*lines, "Nothing has been ingested yet."]
     lines.append(f"ingest:   {state['profiles']:,} profiles")
     if state["slabs_not_begun"]:
-        lines.append(
-            f"mean:     {state['slabs_not_begun']:,} slabs (a variable at a level) left, and not counted below"
-        )
+        lines.append(f"mean:     {state['slabs_not_begun']:,} levels left, and not counted below")
     lines.append("tiles:    {tiles_done:,} done, {tiles_left:,} left".format(**state))
     lines.append(
         "cells:    {cells_done:,} done, {cells_left:,} left; "

@@ -1,19 +1,19 @@
-"""The stage that fits a trend to every cell's series in maps.nc, and to the region's mean."""
+"""The stage `trends`: a trend for every cell's series in maps.nc, and for the region's mean."""
 
-import contextlib
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from argomle.cluster import stop
-from argomle.cluster.backend import Backend
-from argomle.config.schema import Config, Trends
-from argomle.errors import InputError, Stopped
+from argomle.config.schema import Trends as TrendSettings
+from argomle.errors import InputError
 from argomle.field.calendar import YEAR
 from argomle.products.trends import Status, read_band, read_layout, write_trends
+from argomle.runner.checkpoints import Result, Workspace
+from argomle.runner.recipes import version_of
+from argomle.runner.session import Session
+from argomle.runner.stage import Stage
+from argomle.runner.tasks import Task
 from argomle.series import region
 from argomle.series.autocorrelated import whole_lags
 from argomle.series.trend import TooShort, design_for, fit_trend, named_noise, sampling_step
@@ -23,26 +23,15 @@ BAND_CELLS = 1000  # a few seconds of work, and a few megabytes
 Fields = dict[str, np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Band:
-    """Some rows of latitude of one variable at one level."""
-
-    path: Path
-    variable: str
-    level: int
-    rows: slice
-    years: np.ndarray
-    areas: np.ndarray
-    settings: Trends
-
-
-def _field_names(settings: Trends) -> list[str]:
+def _field_names(settings: TrendSettings) -> list[str]:
     noise = [f"noise_{parameter.name}" for parameter in named_noise(settings.noise, 1.0).parameters]
     model = ["tau"] if settings.model == "relaxation" else []
     return ["trend", "trend_se", "trend_ci95", "significant", "status", *noise, *model]
 
 
-def _fit_series(years: np.ndarray, values: np.ndarray, settings: Trends) -> tuple[dict[str, float], np.ndarray | float]:
+def _fit_series(
+    years: np.ndarray, values: np.ndarray, settings: TrendSettings
+) -> tuple[dict[str, float], np.ndarray | float]:
     """The fields that one series has, and its fitted curve."""
     if np.isnan(values).all():
         return {"status": Status.NO_DATA}, np.nan
@@ -68,30 +57,23 @@ def _fit_series(years: np.ndarray, values: np.ndarray, settings: Trends) -> tupl
     return fields, found.fitted
 
 
-def fit_band(band: Band) -> tuple[Fields, region.Sums]:
-    """Each field on the band's cells, and what the fitted cells add to the regional mean."""
-    series = read_band(band.path, band.variable, band.level, band.rows)
-    fields = {name: np.full(band.areas.shape, np.nan) for name in _field_names(band.settings)}
+def fit_band(
+    path: Path, variable: str, level: int, rows: slice, years: np.ndarray, areas: np.ndarray, settings: TrendSettings
+) -> Result:
+    """Each field on some rows of latitude, and what the fitted cells add to the regional mean."""
+    series = read_band(path, variable, level, rows)
+    fields = {name: np.full(areas.shape, np.nan) for name in _field_names(settings)}
     for cell, values in enumerate(series):
         stop.check()
-        for name, value in _fit_series(band.years, values, band.settings)[0].items():
+        for name, value in _fit_series(years, values, settings)[0].items():
             fields[name].flat[cell] = value
     fitted = np.isfinite(fields["trend"]).ravel()
-    return fields, region.sums(series[fitted], band.areas.ravel()[fitted])
+    sums = region.sums(series[fitted], areas.ravel()[fitted])._asdict()
+    stored = {f"sum_{name}": (("time",) * np.ndim(v) or ("one",), np.atleast_1d(v)) for name, v in sums.items()}
+    return Result(stored | {name: (("lat", "lon"), values) for name, values in fields.items()})
 
 
-def _fitted(backend: Backend, bands: list[Band]) -> Iterator[tuple[Band, tuple[Fields, region.Sums]]]:
-    """Every band's result. This stage keeps no checkpoints, so its message on a stop must not promise any."""
-    left = len(bands)
-    with contextlib.suppress(Stopped):
-        for result in backend.run(fit_band, bands):
-            left -= 1
-            yield result
-    if left:
-        raise Stopped(f"stopped {stop.wind_down_reason() or 'early'}, before trends.nc was written. Run it again.")
-
-
-def _check_record(path: Path, years: np.ndarray, settings: Trends) -> None:
+def _check_record(path: Path, years: np.ndarray, settings: TrendSettings) -> None:
     try:
         design_for(years, np.ones(len(years), bool), settings.model, settings.harmonics)
     except TooShort as error:
@@ -100,51 +82,71 @@ def _check_record(path: Path, years: np.ndarray, settings: Trends) -> None:
         raise InputError(f"{path}: trends.noise arma11 needs evenly spaced times, and these are not. Use ar1.")
 
 
-def trends(config: Config, backend: Backend, progress: Callable[[int, int], None]) -> list[str]:
-    """Write trends.nc beside maps.nc, and return a summary. `progress` gets the bands done and their total."""
-    source, settings = config.resolve(config.output) / "maps.nc", config.trends
-    layout = read_layout(source)
-    years, areas, levels, names = layout.years, layout.areas, layout.levels, _field_names(settings)
-    _check_record(source, years, settings)
-    height = max(1, BAND_CELLS // areas.shape[1])
-    strips = [slice(first, first + height) for first in range(0, len(areas), height)]
-    bands = [
-        Band(source, variable, level, rows, years, areas[rows], settings)
-        for variable in layout.variables
-        for level in range(len(levels))
-        for rows in strips
-    ]
-    shapes = dict.fromkeys(names, (len(levels), *areas.shape))
-    shapes |= {f"regional_{name}": (len(levels),) for name in names}
-    shapes |= dict.fromkeys(("regional_series", "regional_fit"), (len(years), len(levels)))
-    results = {name: {field: np.full(shape, np.nan) for field, shape in shapes.items()} for name in layout.variables}
+class Trends(Stage):
+    product = "trends.nc"
 
-    parts: dict[tuple[str, int], dict[int, region.Sums]] = defaultdict(dict)
-    progress(0, len(bands))
-    for done, (band, (fields, sums)) in enumerate(_fitted(backend, bands), 1):
-        result, key = results[band.variable], (band.variable, band.level)
-        for name, values in fields.items():
-            result[name][band.level, band.rows] = values
-        parts[key][band.rows.start] = sums
-        if len(parts[key]) == len(strips):  # added in a fixed order, so that every backend gives the same bits
-            series = region.weighted_mean([part for _, part in sorted(parts.pop(key).items())])
-            regional, curve = _fit_series(years, series, settings)
-            result["regional_series"][:, band.level], result["regional_fit"][:, band.level] = series, curve
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.source, self.settings = session.output / "maps.nc", self.config.trends
+        self.layout = layout = read_layout(self.source)
+        _check_record(self.source, layout.years, self.settings)
+        height, stamp = max(1, BAND_CELLS // layout.areas.shape[1]), self.source.stat()
+        self.bands = [slice(first, first + height) for first in range(0, len(layout.areas), height)]
+        recipe = {"maps": [layout.keys, stamp.st_size, stamp.st_mtime_ns], "trends": self.settings.model_dump()}
+        self.stores = {
+            (name, level): Workspace(self.config).store(
+                Path("work", "trends", f"{name}-{level}"), recipe | version_of("trends")
+            )
+            for name in layout.variables
+            for level in range(len(layout.levels))
+        }
+        self.results: dict[str, Fields] = {}
+
+    def work(self) -> bool:
+        years, areas = self.layout.years, self.layout.areas
+        tasks = [
+            Task(store, f"{rows.start:04d}", fit_band, (self.source, *level, rows, years, areas[rows], self.settings))
+            for level, store in self.stores.items()
+            for rows in self.bands
+        ]
+        return self.session.run("trends", "bands", tasks, share=True)
+
+    def write(self) -> None:
+        layout, names = self.layout, _field_names(self.settings)
+        years, count = layout.years, len(layout.levels)
+        shapes = dict.fromkeys(names, (count, *layout.areas.shape)) | {f"regional_{name}": (count,) for name in names}
+        shapes |= dict.fromkeys(("regional_series", "regional_fit"), (len(years), count))
+        self.results = {
+            name: {key: np.full(shape, np.nan) for key, shape in shapes.items()} for name in layout.variables
+        }
+        for (variable, level), store in self.stores.items():
+            result, parts = self.results[variable], []
+            for rows in self.bands:
+                stop.check()
+                arrays = store.read(f"{rows.start:04d}").arrays
+                parts.append(region.Sums._make(arrays[f"sum_{name}"] for name in region.Sums._fields))
+                for name in names:
+                    result[name][level, rows] = arrays[name]
+            series = region.weighted_mean(parts)
+            regional, curve = _fit_series(years, series, self.settings)
+            result["regional_series"][:, level], result["regional_fit"][:, level] = series, curve
             for name, value in regional.items():
-                result[f"regional_{name}"][band.level] = value
-        progress(done, len(bands))
+                result[f"regional_{name}"][level] = value
+        statuses = set().union(*(np.unique(result["status"]).tolist() for result in self.results.values()))
+        if statuses <= {Status.TOO_SHORT, Status.NO_DATA}:
+            raise InputError(
+                f"{self.source}: every cell's record is empty or too short for a trend. Map two years or more."
+            )
+        configuration = layout.configuration | {"trends": self.settings.model_dump(mode="json")}
+        write_trends(self.path, layout, self.results, YEAR * sampling_step(years), configuration)
 
-    statuses = set().union(*(np.unique(result["status"]).tolist() for result in results.values()))
-    if statuses <= {Status.TOO_SHORT, Status.NO_DATA}:
-        raise InputError(f"{source}: every cell's record is empty or too short for a trend. Map two years or more.")
-    target = source.with_name("trends.nc")
-    write_trends(target, layout, results, YEAR * sampling_step(years), config.as_dict())
-    lines = [
-        _summary(name if pres is None else f"{name} at {pres:g} dbar", result, level)
-        for name, result in results.items()
-        for level, pres in enumerate(levels)
-    ]
-    return [*lines, f"wrote {target}"]
+    def summary(self) -> list[str]:
+        lines = [
+            _summary(name if pres is None else f"{name} at {pres:g} dbar", result, level)
+            for name, result in self.results.items()
+            for level, pres in enumerate(self.layout.levels)
+        ]
+        return [*lines, f"The trends are in {self.path}"]
 
 
 def _summary(label: str, result: Fields, level: int) -> str:

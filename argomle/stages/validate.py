@@ -1,154 +1,140 @@
-"""The validation stage: three models predict each observation without itself, without its float, or unseen."""
+"""The stage `validate`: scores of the fitted model and two simple ones, into validation.json and validation.nc."""
 
-import contextlib
-import shutil
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from argomle.cluster import stop
 from argomle.errors import InputError
-from argomle.field.calendar import month_number
 from argomle.field.grid import Tile
-from argomle.gp.reference import reference_covariance
-from argomle.gp.sample import as_points
+from argomle.mapping.neighbourhood import Neighbourhood
+from argomle.mapping.parameters import NONE, nearest_cells
+from argomle.mapping.sample import Withheld
 from argomle.products import validation
-from argomle.products.tile import read_rows
-from argomle.products.validation import MODELS, SCHEMES, SCORES
+from argomle.products.validation import MODELS, SCHEMES, SCORES, Row
+from argomle.runner.checkpoints import Result
+from argomle.runner.compiling import compile_once
+from argomle.runner.merging import join_rows
 from argomle.runner.session import Session
-from argomle.runner.store import Store
-from argomle.stages.cells import Neighbourhood, compile_once
-from argomle.stages.commands import OTHER_SHARDS, fitted
-from argomle.stages.fit import ensure_fits, survey_of
-from argomle.stages.inventory import Inventory
-from argomle.stages.mean import ANOMALIES, ensure_means
-from argomle.stages.merge import product_attributes
-from argomle.stages.parameters import OWNERS, PARAMETERS, ensure_parameters, nearest, tile_tasks, usable_cells
-from argomle.stages.sample import Sample
-from argomle.stages.slab import Slab
+from argomle.runner.tasks import Task
+from argomle.stages.base import PARAMETERS, LevelStage, read_parameters, tile_tasks, usable_cells
+from argomle.stages.fit import ensure_fits
+from argomle.stages.levels import VariableLevel
+from argomle.stages.mean import ensure_means
+from argomle.stages.observations import IngestedObservations
 
-ROWS, RESULTS = "validation.json", "validation.nc"
-_STAGE = "validate"
-_NEAREST = 1000  # observations, beside those to be scored, in a dense block
+RESULTS = "validation.nc"
+_STAGE, _OWNERS, _UNSEEN = "validate", "owners", "unseen"
 _NOT_REFITTED = "loo and lofo keep the mean and the parameters that were fitted to all the data"
 
 
-def validate(session: Session) -> None:
-    inventory, held = fitted(session), []
-    if session.config.validation.holdout:
-        held = [slab.withholding() for slab in inventory.slabs]
-        with session.alone():  # not shared out: each shard would need every other's fits before it could go on
-            ensure_means(session, inventory, held)
-            ensure_fits(session, held, share=False)
-    if session.overwrite:
-        for slab in inventory.slabs:
-            for folder in set(slab.work.glob("holdout-*")) - {other.work for other in held}:
-                shutil.rmtree(folder, ignore_errors=True)
-    slabs, by_float = [*inventory.slabs, *held], inventory.counts["floats"] > 0
-    ensure_parameters(session, slabs, owners=True)
-    tasks = [task for slab in slabs for task in tile_tasks(slab, slab.derived(_STAGE), _schemes(slab, by_float))]
-    if not session.run(_STAGE, "tiles", _validate_tile, tasks, share=True):
-        session.reporter.say(OTHER_SHARDS)
-        return
-    with session.alone():
-        rows = _write(inventory, sorted(slabs, key=lambda slab: (slab.variable, slab.level or 0)), by_float)
-    note = f"Note: {_NOT_REFITTED}{'; holdout refits them' if held else '. Set validate.holdout to refit them'}."
-    session.reporter.say(*validation.table(rows), note, f"The table is in {session.output / ROWS}")
+class Validate(LevelStage):
+    product, title = "validation.json", "Cross-validation of each observation"
 
+    def __init__(self, session: Session, observations: IngestedObservations | None = None) -> None:
+        super().__init__(session, observations)
+        settings = self.config.validation
+        count, seed = settings.folds or 0, settings.seed
+        self.withheld = {
+            "holdout": [Withheld(0, settings.holdout, seed)] if settings.holdout else [],
+            "folds": [Withheld(fold / count, (fold + 1) / count, seed) for fold in range(count)],
+        }
+        shares = dict.fromkeys(which for parts in self.withheld.values() for which in parts)
+        self.refits = [level.withholding(which) for level in self.levels for which in shares]
+        self.closed_forms = SCHEMES[: 1 + (self.observations.counts["floats"] > 0)]
+        self.rows: list[Row] = []
+        for level in self.levels:
+            self.discard_other_variants("holdout-*", level.work, [refit.work for refit in self.refits])
 
-def _schemes(slab: Slab, by_float: bool) -> tuple[str, ...]:
-    return SCHEMES[2:] if slab.holdout else SCHEMES[: 1 + by_float]
+    def work(self) -> bool:
+        session, levels = self.session, [*self.levels, *self.refits]
+        with session.exclusive_lock():  # not shared out: each shard would need every other's fits before it could go on
+            ensure_means(session, self.observations, self.refits)
+            ensure_fits(session, self.refits, share=False)
+        self.ensure_parameters(levels)
+        with session.exclusive_lock():
+            owners = [Task(level.derived(PARAMETERS), _OWNERS, _find_owners, (level,)) for level in levels]
+            session.run("giving each observation its cell", "", owners)
+        tasks = []
+        for level in levels:
+            schemes = (_UNSEEN,) if level.withheld else self.closed_forms
+            tasks += tile_tasks(level, level.derived(_STAGE), validate_tile, schemes, load=load_tile)
+        return session.run(_STAGE, "tiles", tasks, share=True, prepare=compile_once)
 
+    def _scored(self) -> Iterator[tuple[VariableLevel, str, dict[str, np.ndarray], np.ndarray]]:
+        """For each level and scheme: the observations' columns, and their scores (model, score, observation)."""
+        for level in sorted(self.levels, key=lambda level: level.variable):
+            if found := _read_scores(level):
+                yield from ((level, scheme, found[0], found[1][n]) for n, scheme in enumerate(self.closed_forms))
+            for scheme, shares in self.withheld.items():
+                if parts := [found for which in shares if (found := _read_scores(level.withholding(which)))]:
+                    columns = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
+                    yield level, scheme, columns, np.concatenate([part[1][0] for part in parts], axis=-1)
 
-def _validate_tile(slab: Slab, store: Store, tile: Tile, values: np.ndarray, schemes: tuple[str, ...]) -> None:
-    compile_once()
-    around, rows, scores = Neighbourhood.of(slab, tile), [np.empty(0, int)], []
-    band = around.sample.lat.min(), around.sample.lat.max()
-    stored, first = read_rows(slab.derived(PARAMETERS).path(OWNERS), *band)
-    owners = np.where(around.sample.withheld == slab.holdout, stored["cell"][around.rows - first], -1)
-    for (i, j), lat, lon, parameters in usable_cells(slab, tile, values):
-        own = owners == (tile.row + i) * slab.grid.n_lon + tile.column + j
-        if own.any():
-            stop.check()
-            index = around.window(lat, lon, withheld=True)
-            index = index[(around.sample.withheld[index] == 0) | own[index]]
-            index = index[np.argsort(around.sample.withheld[index], kind="stable")]  # the observed come first
-            rows.append(around.rows[index[own[index]]])
-            scores.append(_score_cell(around, index, own[index], (lat, lon), parameters, schemes))
-    found = np.concatenate([np.empty((len(schemes), len(MODELS), len(SCORES), 0)), *scores], axis=-1)
-    dims = ("scheme", "model", "score", "row")
-    store.write(tile.name, {"row": (("row",), np.concatenate(rows).astype(np.int32)), "scores": (dims, found)})
-
-
-def _groups(labels: np.ndarray, own: np.ndarray) -> Iterator[np.ndarray]:
-    return (np.flatnonzero(labels == label) for label in np.unique(labels[own]))
-
-
-def _score_cell(
-    around: Neighbourhood,
-    index: np.ndarray,
-    own: np.ndarray,
-    centre: tuple[float, float],
-    parameters: dict[str, float],
-    schemes: tuple[str, ...],
-) -> np.ndarray:
-    """(scheme, model, score, observation) for `index[own]`; NaN where a matrix is singular."""
-    from argomle.gp.kriging import Conditioned, Forecast
-
-    settings, values, seen = around.slab.config.model, around.sample.value[index], around.sample.withheld[index] == 0
-    coordinates, (north, east) = around.coordinates(index, *centre), around.places.offsets(index, *centre)
-    variance, floats = float(np.mean(values[seen] ** 2)), around.floats[index]
-    scores = np.full((len(schemes), len(MODELS), len(SCORES), len(index)), np.nan)
-
-    def score(model: str, conditioned: Conditioned, members: np.ndarray) -> None:
-        which = np.flatnonzero(own[members])
-        for number, scheme in enumerate(schemes):
-            if scheme == "lofo":
-                forecast = conditioned.leave_group_out(which, floats[members])
-            else:
-                forecast = conditioned.leave_one_out(which) if scheme == "loo" else conditioned.unseen(which)
-            scores[number, MODELS.index(model)][:, members[which]] = forecast.score(values[members[which]])
-
-    for members in _groups(around.blocks[index], own):
-        if settings.likelihood != "exact" and len(members) > max(settings.vecchia_above, _NEAREST):
-            spatial = {name: parameters[name] for name in ("theta_lat", "theta_lon")}
-            near = members[nearest(coordinates[members], np.zeros(3), spatial, _NEAREST)]
-            members = np.union1d(near, members[own[members]])
-        with contextlib.suppress(np.linalg.LinAlgError):
-            points = as_points(around.model, coordinates[members], values[members], **around.noise(index[members]))
-            score("fitted", Conditioned.under(around.model, parameters, points, int(seen[members].sum())), members)
-    for members in _groups(month_number(coordinates[:, 2]), own) if variance else ():
-        covariance, noise = reference_covariance(north[members], east[members], centre[0], variance)
-        score(
-            "reference", Conditioned(covariance, np.full(len(members), noise), values[members][seen[members]]), members
-        )
-    if variance:
-        scores[:, MODELS.index("mean")] = Forecast(0 * values, np.full(len(values), variance)).score(values)
-    return scores[..., own]
-
-
-def _write(inventory: Inventory, slabs: list[Slab], by_float: bool) -> list[validation.Row]:
-    output, variables, rows = inventory.path.parent, inventory.config.input.variables, []
-    attributes = product_attributes("Cross-validation of each observation", inventory, inventory.fit_keys) | {
-        "comment": _NOT_REFITTED
-    }
-    with validation.open_results(output / RESULTS, inventory.levels is not None, attributes) as results:
-        for slab in slabs:
-            stop.check()
-            store = slab.derived(_STAGE)
-            tiles = [arrays for tile in survey_of(slab).tiles(slab) if (arrays := store.read(tile.name).arrays)]
-            if not tiles:
-                continue
-            index, scores = (np.concatenate([tile[name] for tile in tiles], axis=-1) for name in ("row", "scores"))
-            order = np.argsort(index)
-            order = order[np.isfinite(scores).all(axis=(0, 1, 2))[order]]  # every model is judged on the same ones
-            sample = Sample.of(slab.mean.read(ANOMALIES).arrays).take(index[order])
-            columns = {"variable": variables.index(slab.variable), "pres": slab.level, "time": sample.days}
-            columns |= {"lat": sample.lat, "lon": sample.lon, "float_id": sample.floats, "anomaly": sample.value}
-            for scheme, found in zip(_schemes(slab, by_float), scores[..., order], strict=True) if sample.size else ():
-                results.append(columns | {"scheme": SCHEMES.index(scheme)}, found)
-                rows += validation.summarise(slab.variable, slab.level, scheme, found)
+    def result(self, results: validation.Results | None = None) -> list[Row]:
+        """The rows of validation.json. Each observation's scores go to `results`."""
+        rows, variables = [], self.config.input.variables
+        for level, scheme, columns, scores in self._scored():
+            rows += validation.summarise(level.variable, level.vertical, scheme, scores)
+            if results:
+                results.append(variables.index(level.variable), level.vertical, scheme, columns, scores)
         if not rows:
-            raise InputError(f"{output}: no observation lies in a cell with a fit, so there is nothing to validate.")
-    validation.write_rows(output / ROWS, rows)
-    return rows
+            raise InputError("no observation lies in a cell with a fit, so there is nothing to validate.")
+        return rows
+
+    def write(self) -> None:
+        attributes, verticals = self.attributes() | {"comment": _NOT_REFITTED}, [v.vertical for v in self.levels]
+        with validation.open_results(self.path.with_name(RESULTS), verticals, attributes) as results:
+            self.rows = self.result(results)
+        validation.write_rows(self.path, self.rows)
+
+    def summary(self) -> list[str]:
+        refitted = " and ".join(scheme for scheme, shares in self.withheld.items() if shares)
+        ending = f"; {refitted} fit them anew" if refitted else ". Set validate.folds or validate.holdout to refit them"
+        return [*validation.table(self.rows), f"Note: {_NOT_REFITTED}{ending}.", f"The table is in {self.path}"]
+
+
+def _find_owners(level: VariableLevel) -> Result:
+    """The cell that scores each observation."""
+    sample, usable = level.anomalies(), read_parameters(level)[1] != NONE
+    cells = nearest_cells(level.grid, usable, sample.lat, sample.lon, level.reach_km)
+    return Result({"lat": (("row",), sample.lat), "cell": (("row",), cells)})
+
+
+def load_tile(level: VariableLevel, tile: Tile) -> tuple[Neighbourhood, np.ndarray]:
+    """The observations about a tile, and the cell that scores each; −1 for none."""
+    around = level.neighbourhood(tile)
+    sample = around.sample
+    stored, first = level.derived(PARAMETERS).read_rows(_OWNERS, sample.lat.min(), sample.lat.max())
+    return around, np.where(sample.withheld == bool(level.withheld), stored["cell"][around.rows - first], -1)
+
+
+def validate_tile(
+    loaded: tuple[Neighbourhood, np.ndarray],
+    level: VariableLevel,
+    tile: Tile,
+    parameters: np.ndarray,
+    schemes: tuple[str, ...],
+) -> Result:
+    from argomle.mapping.validate import Trial
+
+    (around, owners), rows, scores = loaded, [np.empty(0, int)], [np.empty((len(schemes), len(MODELS), len(SCORES), 0))]
+    for cell in usable_cells(level, tile, parameters):
+        if (own := owners == cell.number).any():
+            around.interrupt()
+            trial = Trial(around, around.window(cell.lat, cell.lon, withheld=True), own, schemes)
+            rows.append(around.rows[trial.scored])
+            scores.append(np.concatenate([trial.fitted(cell)[:, None], trial.rivals(cell.lat, cell.lon)], axis=1))
+    found = (("scheme", "model", "score", "row"), np.concatenate(scores, axis=-1))
+    return Result({"row": (("row",), np.concatenate(rows).astype(np.int32)), "scores": found})
+
+
+def _read_scores(level: VariableLevel) -> tuple[dict[str, Any], np.ndarray] | None:
+    """The observations that every model has scored, and the scores (scheme, model, score, observation)."""
+    if not (found := join_rows(level.derived(_STAGE), level.tiles())):
+        return None
+    order = np.argsort(found["row"])
+    order = order[np.isfinite(found["scores"]).all(axis=(0, 1, 2))[order]]
+    sample = level.anomalies().take(found["row"][order])
+    columns = {"time": sample.days, "lat": sample.lat, "lon": sample.lon, "float_id": sample.floats}
+    return (columns | {"anomaly": sample.value}, found["scores"][..., order]) if sample.size else None

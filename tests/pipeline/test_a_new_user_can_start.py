@@ -37,7 +37,7 @@ def test_help_imports_nothing_heavy():
 
 def test_a_second_process_does_not_compile_again():
     code = (
-        "from argomle.stages.cells import compile_once; compile_once(); from argomle.gp import bfgs, engine;"
+        "from argomle.runner.compiling import compile_once; compile_once(); from argomle.gp import bfgs, engine;"
         "print(len(engine.evaluate.stats.cache_misses), len(bfgs.advance.stats.cache_misses))"
     )
     assert [subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(2)][1] == "0 0\n"

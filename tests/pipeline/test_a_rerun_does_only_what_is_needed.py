@@ -51,7 +51,7 @@ def test_a_change_is_refused_until_overwrite_which_redoes_what_depends_on_it(fin
     xr.testing.assert_equal(finished.load(), finished.load("../fresh/climatology.nc"))
 
 
-def test_a_changed_file_is_named_and_costs_only_the_slabs_that_it_changed(finished, table):
+def test_a_changed_file_is_named_and_costs_only_the_levels_that_it_changed(finished, table):
     both = "input.levels=[10, 300]"
     finished.do("run", both)
     before = finished.stamps()

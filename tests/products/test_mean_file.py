@@ -6,13 +6,13 @@ import pytest
 import xarray as xr
 
 from argomle.errors import InputError
-from argomle.field import curve
+from argomle.field import seasons
 from argomle.field.calendar import YEAR, to_days
 from argomle.products.mean_file import read_mean
 
 LAT, LON = np.array([-31.3, 0.2, 44.0, 10.0, 12.0]), np.array([-179.9, -0.2, 20.1, 179.7, 100.0])
-DAYS = (66 + curve.MID_MONTHS[[0, 3, 6, 9, 11]]) * YEAR
-CYCLE = np.sin(2 * np.pi * curve.MID_MONTHS)
+DAYS = (66 + seasons.MID_MONTHS[[0, 3, 6, 9, 11]]) * YEAR
+CYCLE = np.sin(2 * np.pi * seasons.MID_MONTHS)
 SEASON = CYCLE[[0, 3, 6, 9, 11]]
 MONTHLY = xr.DataArray(CYCLE, dims="month")
 
@@ -85,7 +85,7 @@ SEASONAL = {
     "months 1 to 12": monthly(np.arange(1, 13)),
     "no labels": (annual() + MONTHLY).rename("temp_monthly_mean"),
     "dates from July": monthly(pd.date_range("2001-01-01", periods=12, freq="MS")).roll(time=6, roll_coords=True),
-    "year 0": monthly(curve.MID_MONTHS * 365 * 24, units="hours since 0000-01-01 00:00:00"),
+    "year 0": monthly(seasons.MID_MONTHS * 365 * 24, units="hours since 0000-01-01 00:00:00"),
     "360 days": monthly(np.arange(15, 360, 30), units="days since 1990-01-01", calendar="360_day"),
     "months since July": monthly(np.arange(6.5, 18), units="months since 1955-07-01"),
 }
@@ -96,7 +96,7 @@ def test_each_layout_gives_the_field(mean_of, layout):
     expected = truth(LAT, LON, 300) + SEASON * (layout in SEASONAL)
     mean = mean_of((ANNUAL | SEASONAL)[layout])
     np.testing.assert_allclose(mean.at(LAT, LON, DAYS), expected, atol=1e-3)
-    months = np.array([curve.monthly(column) for column in mean.curves(LAT, LON).T])
+    months = mean.seasonal(LAT, LON).monthly().T
     np.testing.assert_allclose(months, truth(LAT, LON, 300)[:, None] + CYCLE * (layout in SEASONAL), atol=1e-3)
 
 
@@ -110,7 +110,7 @@ def test_a_climatology_of_one_season_serves_that_season_to_its_ends(mean_of):
     days = to_days(["2016-01-02", "2016-03-30", "2016-04-02", "2016-08-01", "2016-12-30"])
     expected = truth(LAT, LON, 300) + np.array([CYCLE[0], CYCLE[2], np.nan, np.nan, np.nan])
     np.testing.assert_allclose(mean.at(LAT, LON, days), expected, atol=1e-3)
-    assert np.isfinite(curve.monthly(mean.curves(LAT, LON)[:, 0])).tolist() == [True] * 3 + [False] * 9
+    assert np.isfinite(mean.seasonal(LAT, LON).monthly()[:, 0]).tolist() == [True] * 3 + [False] * 9
 
 
 def test_depth_in_metres_is_converted(mean_of):

@@ -27,6 +27,6 @@ series.ODE({"x": 0}, ["k"], [1])
 
 
 def test_the_main_job_does_not_import_the_series_package():
-    script = "import sys, argomle.cli, argomle.stages.commands; print(*sys.modules)"
+    script = "import sys, argomle.cli, argomle.stages.climatology; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert not {"argomle.series", "sympy"} & set(loaded)

@@ -1,5 +1,6 @@
 """From maps.nc to trends.nc."""
 
+import contextlib
 import json
 
 import numpy as np
@@ -13,6 +14,9 @@ from argomle.cluster.backend import Serial
 from argomle.config.load import load_config
 from argomle.errors import InputError, Stopped
 from argomle.products.provenance import TIME_UNITS, provenance
+from argomle.runner.progress import Reporter
+from argomle.runner.session import Session
+from argomle.runner.stage import complete
 from argomle.stages import trends as stage
 
 DATES = pd.date_range("2004-01-01", periods=120, freq="MS") + pd.Timedelta(days=14)
@@ -51,14 +55,25 @@ def write_maps(folder, field, days=DAYS, units="degree_Celsius"):
         "lat_bnds": (("lat", "bnds"), np.add.outer(LAT, [-15, 15])),
         "lon_bnds": (("lon", "bnds"), np.add.outer(LON, [-15, 15])),
     }
-    described = provenance("maps", {}) | {"argomle_variables": json.dumps(["temp"])}
+    described = provenance("maps", {"window": {"radius_km": 123}}) | {"argomle_variables": json.dumps(["temp"])}
     xr.Dataset(variables, coordinates, described).to_netcdf(folder / "maps.nc")
+
+
+class Listener(Reporter):
+    def __init__(self, progress):
+        self.progress, self.lines = progress, []
+
+    def say(self, *lines):
+        self.lines += lines
+
+    def stage(self, name, unit):
+        return contextlib.nullcontext(lambda done, total, share: self.progress(done, total))
 
 
 def run(folder, progress=lambda done, total: None, **settings):
     config = load_config({"input": {"paths": ["unused"]}, "output": folder, "trends": settings})
-    lines = stage.trends(config, Serial(), progress)
-    return xr.load_dataset(folder / "trends.nc", decode_timedelta=False), lines
+    complete(stage.Trends(Session(config, Serial(), listener := Listener(progress))))
+    return xr.load_dataset(folder / "trends.nc", decode_timedelta=False), listener.lines
 
 
 def test_each_cell_and_level_gets_the_full_fields_trend_per_decade(tmp_path, field, monkeypatch):
@@ -157,9 +172,20 @@ def test_missing_or_broken_maps_are_refused(tmp_path):
         run(tmp_path)
 
 
-def test_a_stop_leaves_no_partial_file(tmp_path, field, monkeypatch):
+def test_a_stop_keeps_the_finished_bands(tmp_path, field, monkeypatch):
     monkeypatch.setattr(stage, "BAND_CELLS", 2)
     write_maps(tmp_path, field)
-    with stop.armed(), pytest.raises(Stopped, match=r"by the test, before trends\.nc was written"):
+    with stop.armed(), pytest.raises(Stopped, match="by the test"):
         run(tmp_path, lambda done, total: done and stop.request("by the test"))
-    assert [path.name for path in tmp_path.iterdir()] == ["maps.nc"]
+    assert not (tmp_path / "trends.nc").exists()
+    calls = []
+    np.testing.assert_allclose(run(tmp_path, lambda *counts: calls.append(counts))[0].temp_trend, TRENDS, atol=0.3)
+    assert calls == [(1, 3), (2, 3), (3, 3)]
+    write_maps(tmp_path, -field)
+    np.testing.assert_allclose(run(tmp_path)[0].temp_trend, -TRENDS, atol=0.3)
+
+
+def test_the_settings_of_the_maps_are_recorded_and_not_those_of_the_moment(tmp_path, field):
+    write_maps(tmp_path, field)
+    recorded = json.loads(run(tmp_path, harmonics=1)[0].argomle_config)
+    assert (recorded["window"], recorded["trends"]["harmonics"]) == ({"radius_km": 123}, 1)

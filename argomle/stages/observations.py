@@ -1,5 +1,6 @@
 """What observations.nc holds and was made from, and bringing it up to date without discarding work unasked."""
 
+import dataclasses
 import gzip
 import hashlib
 import json
@@ -10,44 +11,54 @@ from pathlib import Path
 from typing import Any
 
 import netCDF4
+import numpy as np
 
 from argomle.cluster import stop
 from argomle.config import Config
 from argomle.errors import InputError
 from argomle.field.grid import Grid
+from argomle.field.levels import Layer, Level, axis_of
 from argomle.files import atomic
 from argomle.products.observations import Observations
+from argomle.runner.checkpoints import Workspace
+from argomle.runner.recipes import Recipe, differences, digest, settings_of, version_of
 from argomle.runner.session import Session
-from argomle.runner.store import Recipe, changed_settings, differences, digest
-from argomle.stages.sample import observed
-from argomle.stages.slab import DATA, MEAN_FILE, Slab, error_column, slab_name
+from argomle.stages import PRODUCTS
+from argomle.stages.levels import (
+    DATA,
+    MEAN_FILE,
+    OBSERVATIONS,
+    VariableLevel,
+    error_column,
+    level_name,
+    read_sample,
+)
 
-OBSERVATIONS = "observations.nc"
-PRODUCTS = ("climatology.nc", "maps.nc", "validation.json", "validation.nc", "trends.nc", "report.html")
 _STAGED = Path("work", "observations.nc")  # read, and not yet allowed to replace the one in use
 _STAMPS = Path("work", "inputs.json.gz")
-_CHOICE = ("input.variables", "input.levels")
+_CHOICE = ("input.variables", "input.levels", "input.layers")
 
 
 def _settings(config: Config) -> Recipe:
     columns = {name: column for name in config.input.variables if (column := error_column(config, name))}
-    return changed_settings(config, "input", but=("paths",)) | ({"model.sigma": columns} if columns else {})
+    return settings_of(config, "input", but=("paths",)) | ({"model.sigma": columns} if columns else {})
 
 
 @dataclass(frozen=True)
-class Inventory:
-    """`record` is kept inside the file itself, so that one rename replaces both."""
+class IngestedObservations:
+    """`record` says what they were made from. It is kept inside the file itself, so that one rename replaces both."""
 
     config: Config
+    workspace: Workspace
     path: Path
     record: dict[str, Any]
-    levels: list[float] | None
+    held: dict[str, list[Level]]  # the levels of each variable
     extent: tuple[float, ...]
     counts: dict[str, Any]
     sources: dict[str, dict[str, Any]]  # each variable's attributes
 
     @classmethod
-    def read(cls, config: Config, path: Path) -> "Inventory | None":
+    def read(cls, config: Config, path: Path) -> "IngestedObservations | None":
         """None if the file is absent or damaged."""
         try:
             with netCDF4.Dataset(path) as file:
@@ -55,39 +66,61 @@ class Inventory:
         except (OSError, AttributeError, RuntimeError, ValueError):
             return None
         with Observations(path) as found:
+            held = {name: found.levels_of(name) for name in found.variables}
             sources = {name: found.attributes(name) for name in found.variables}
-            levels = config.input.levels or found.levels
-            return cls(config, path, record, levels, found.extent, found.counts, sources)
+            return cls(config, Workspace(config), path, record, held, found.extent, found.counts, sources)
 
     @cached_property
     def grid(self) -> Grid:
         return Grid.covering(self.config.grid.lat, self.config.grid.lon, self.config.grid.step, self.extent)
 
     @cached_property
-    def slabs(self) -> list[Slab]:
-        config, slabs = self.config, []
+    def verticals(self) -> dict[str, list[Level]]:
+        """The levels that the configuration asks for, of each variable."""
+        settings = self.config.input
+        layers = [Layer(*layer) for layer in getattr(settings, "layers", None) or ()]
+        asked: dict[str | None, Any] = {"pres": settings.levels, "layer": layers, None: None}
+        held = {name: self.held.get(name, [None]) for name in settings.variables}
+        return {name: asked[axis_of(levels[0])] or levels for name, levels in held.items()}
+
+    @cached_property
+    def levels(self) -> list[VariableLevel]:
+        config, levels = self.config, []
         mean_file = _file_digest(config.resolve(config.mean.path or "")) if config.mean.method == "file" else None
-        for variable in config.input.variables:
-            for level in self.levels or [None]:  # type: ignore[list-item]
-                data, first, last = self.record["slabs"][slab_name(variable, level)]
-                slabs.append(Slab(config, self.grid, variable, level, data, (first + last) / 2, mean_file))
-        return slabs
+        for variable, verticals in self.verticals.items():
+            for vertical in verticals:
+                data, first, last = self.record["slabs"][level_name(variable, vertical)]
+                own = variable, vertical, data, (first + last) / 2, mean_file
+                levels.append(VariableLevel(config, self.workspace, self.grid, *own))
+        return levels
 
     @property
     def fit_keys(self) -> dict[str, str]:
-        return {slab.name: slab.fit.key for slab in self.slabs}
+        return {level.name: level.fit.key for level in self.levels}
 
     @property
     def span(self) -> tuple[float, float]:
         """The first and last day with an observation."""
-        spans = [self.record["slabs"][slab.name][1:] for slab in self.slabs]
+        spans = [self.record["slabs"][level.name][1:] for level in self.levels]
         spans = [span for span in spans if any(span)] or spans
         return min(first for first, _ in spans), max(last for _, last in spans)
+
+    def under(self, config: Config, workspace: Workspace | None = None) -> "IngestedObservations":
+        """The same observations, with other settings for what comes after them."""
+        return dataclasses.replace(self, config=config, workspace=workspace or self.workspace)
+
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The latitude and longitude of every profile."""
+        if self.workspace.in_memory:
+            lat, lon = np.hstack([level.observed()[:2] for level in self.levels])
+            return lat, lon
+        with Observations(self.path) as file:
+            return file.coordinate("lat"), file.coordinate("lon")
 
     def unmet(self) -> list[str]:
         """How the configuration asks for other observations than these."""
         found = differences(self.record["settings"], _settings(self.config))
-        names = {slab_name(v, level) for v in self.config.input.variables for level in self.levels or [None]}  # type: ignore[list-item]
+        names = {level_name(name, vertical) for name, verticals in self.verticals.items() for vertical in verticals}
         held = names <= self.record["slabs"].keys()
         return [text for name, text in found.items() if not (held and name in _CHOICE)]
 
@@ -104,26 +137,26 @@ def _file_digest(path: Path) -> str:
         raise InputError(f"mean.path: cannot read {path}: {error.strerror}. Give a NetCDF climatology.") from None
 
 
-def stored(config: Config) -> Inventory:
+def stored(config: Config) -> IngestedObservations:
     """The observations as they stand, for the commands that go on from a fit."""
     output = config.resolve(config.output)
-    inventory = Inventory.read(config, output / OBSERVATIONS)
-    if inventory is None:
+    observations = IngestedObservations.read(config, output / OBSERVATIONS)
+    if observations is None:
         raise InputError(f"{output} holds no observations yet. Run `argomle run` first.")
-    if changes := inventory.unmet() or _conflicts(inventory, [])[1]:
+    if changes := observations.unmet() or _conflicts(observations, [])[1]:
         raise InputError(
             f"{output} was made with other settings: {'; '.join(changes)}. "
             "Use those settings, or bring it up to date with `argomle run`."
         )
-    return inventory
+    return observations
 
 
-def current(session: Session, data: Any = None, commit: bool = True) -> Inventory:
+def current(session: Session, data: Any = None, commit: bool = True) -> IngestedObservations:
     """Read the inputs unless that has been done. Without `commit`, the observations in use stay as they are."""
     from argomle.stages.ingest import input_stamp
 
     config, output = session.config, session.output
-    old = Inventory.read(config, output / OBSERVATIONS)
+    old = IngestedObservations.read(config, output / OBSERVATIONS)
     wanted = {"settings": _settings(config), "paths": config.input.paths}
     try:
         stamps = input_stamp(config, data)
@@ -132,53 +165,63 @@ def current(session: Session, data: Any = None, commit: bool = True) -> Inventor
             raise
         session.reporter.say(f"The input files are not there any more, so {OBSERVATIONS} is used as it is.")
         stamps, wanted["files"] = {}, old.record["files"]
-    wanted.setdefault("files", digest(stamps))
+    readers = version_of("ingest")
+    wanted.setdefault("files", digest([stamps, readers] if readers else stamps))
 
-    def fresh(inventory: Inventory | None) -> bool:
-        return inventory is not None and all(inventory.record[key] == wanted[key] for key in ("settings", "files"))
-
-    new = old if fresh(old) else Inventory.read(config, output / _STAGED)
-    if new is None or not fresh(new):
-        new = _ingest(session, data, wanted)
-    if config.model.build()._noise.terms and not new.counts["floats"]:
-        raise InputError(
-            f"model.noise `{config.model.noise}` follows each float, and the input has no float ids. "
-            "Name their column with input.columns: {float_id: ...}, or choose another noise."
+    def fresh(observations: IngestedObservations | None) -> bool:
+        return observations is not None and all(
+            observations.record[key] == wanted[key] for key in ("settings", "files")
         )
+
+    new = old if fresh(old) else IngestedObservations.read(config, output / _STAGED)
+    if new is None or not fresh(new):
+        new = read_inputs(session, data, wanted)
+    check_usable(new)
     if not commit:
         return new
     causes = [*differences(old.record["settings"], new.record["settings"]).items()] if old else []
     reasons = [text for name, text in causes if name not in _CHOICE]
-    _settle(session, new, reasons + (_changed_files(output, stamps) if new is not old else []))
+    discard_stale_results(session, new, reasons + (_changed_files(output, stamps) if new is not old else []))
     if new is not old:
         with atomic(output / _STAMPS) as partial:
             partial.write_bytes(gzip.compress(json.dumps(stamps).encode(), 1))
         new.path.replace(output / OBSERVATIONS)
-    return Inventory(config, output / OBSERVATIONS, new.record, new.levels, new.extent, new.counts, new.sources)
+    return dataclasses.replace(new, path=output / OBSERVATIONS)
 
 
-def _ingest(session: Session, data: Any, wanted: dict[str, Any]) -> Inventory:
+def check_usable(observations: IngestedObservations) -> None:
+    model = observations.config.model
+    if model.build()._noise.terms and not observations.counts["floats"]:
+        raise InputError(
+            f"model.noise `{model.noise}` follows each float, and the input has no float ids. "
+            "Name their column with input.columns: {float_id: ...}, or choose another noise."
+        )
+
+
+def read_inputs(session: Session, data: Any, wanted: dict[str, Any] | None = None) -> IngestedObservations:
+    """Ingest into a file under work/. `wanted` is the record of what it is made from."""
     from argomle.stages.ingest import ingest
 
-    config, path, slabs = session.config, session.output / _STAGED, {}
+    config, path, levels = session.config, session.output / _STAGED, {}
+    wanted = wanted or {"settings": _settings(config)}
     errors = wanted["settings"].get("model.sigma", {})
     with session.counting("ingest", "files") as progress:
         report = ingest(config, session.backend, path, session.output / "work" / "spool", progress, data, errors)
     session.reporter.say(*report.lines())
     with Observations(path) as file:
         for variable in file.variables:
-            for level in file.levels or [None]:  # type: ignore[list-item]
-                sample = observed(file, variable, level, errors.get(variable))
+            for vertical in file.levels_of(variable):
+                sample = read_sample(file, variable, vertical, errors.get(variable))
                 span = (sample.days.min(), sample.days.max()) if sample.size else (0.0, 0.0)
-                slabs[slab_name(variable, level)] = [sample.digest(), *span]
+                levels[level_name(variable, vertical)] = [sample.digest(), *span]
     with atomic(path) as partial:
         path.replace(partial)
         with netCDF4.Dataset(partial, "a") as file:
-            file.argomle_record = json.dumps(wanted | {"slabs": slabs})
+            file.argomle_record = json.dumps(wanted | {"slabs": levels})
     session.note_progress("ingest")
-    inventory = Inventory.read(config, path)
-    assert inventory is not None
-    return inventory
+    observations = IngestedObservations.read(config, path)
+    assert observations is not None
+    return observations
 
 
 def _changed_files(output: Path, stamps: dict[str, str]) -> list[str]:
@@ -192,28 +235,28 @@ def _changed_files(output: Path, stamps: dict[str, str]) -> list[str]:
     return listed + [f"{len(names) - 5:,} more input files differ"] * (len(names) > 5)
 
 
-def _conflicts(inventory: Inventory, input_changes: list[str]) -> tuple[list[Slab], list[str]]:
-    """The slabs whose finished tiles follow another recipe, and what has changed."""
-    slabs, changes = [], []
-    for slab in inventory.slabs:
+def _conflicts(observations: IngestedObservations, input_changes: list[str]) -> tuple[list[VariableLevel], list[str]]:
+    """The levels whose finished tiles follow another recipe, and what has changed."""
+    levels, changes = [], []
+    for level in observations.levels:
         stop.check()
-        if (other := slab.fit.other_recipe()) is not None:
-            slabs.append(slab)
+        if (other := level.fit.other_recipe()) is not None:
+            levels.append(level)
             named = {
-                DATA: input_changes or ["the observations have changed"],
-                MEAN_FILE: [f"the file in mean.path ({inventory.config.mean.path}) is not the one that was used"],
+                DATA: input_changes or ["the observations have changed, or are now read differently"],
+                MEAN_FILE: [f"the file in mean.path ({observations.config.mean.path}) is not the one that was used"],
             }
-            for name, text in differences(other, slab.fit.recipe).items():
+            for name, text in differences(other, level.fit.recipe).items():
                 changes += named.get(name, [text])
-    return slabs, list(dict.fromkeys(changes))
+    return levels, list(dict.fromkeys(changes))
 
 
-def _settle(session: Session, inventory: Inventory, input_changes: list[str]) -> None:
+def discard_stale_results(session: Session, observations: IngestedObservations, input_changes: list[str]) -> None:
     """Refuse a change that would discard finished tiles or, if allowed, discard what depends on it."""
-    slabs, changes = _conflicts(inventory, input_changes)
-    if not slabs:
+    levels, changes = _conflicts(observations, input_changes)
+    if not levels:
         return
-    which = ", ".join(slab.label for slab in slabs[:3]) + f" and {len(slabs) - 3} more" * (len(slabs) > 3)
+    which = ", ".join(level.label for level in levels[:3]) + f" and {len(levels) - 3} more" * (len(levels) > 3)
     if not session.overwrite:
         raise InputError(
             f"{session.output} holds finished tiles of {which}, made otherwise:\n"
@@ -223,8 +266,8 @@ def _settle(session: Session, inventory: Inventory, input_changes: list[str]) ->
     session.reporter.say(f"Redoing {which}: {'; '.join(changes)}.")
     for name in PRODUCTS:
         (session.output / name).unlink(missing_ok=True)
-    for slab in slabs:
-        for folder in slab.work.glob("*"):
-            if folder != slab.mean.folder:
+    for level in levels:
+        for folder in (session.output / level.work).glob("*"):
+            if folder != level.mean.folder:
                 shutil.rmtree(folder, ignore_errors=True)
-        slab.fit.clear()
+        level.fit.clear()

@@ -2,15 +2,19 @@
 
 import hashlib
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from argomle.field.sphere import KM_PER_DEGREE
-from argomle.field.windows import near
-from argomle.products.observations import Observations
-from argomle.products.tile import Variables, read_rows
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # arrays, with the names of their dimensions
+
+
+class Withheld(NamedTuple):
+    """The floats whose random number in [0, 1), which follows from the seed, lies from `low` up to `high`."""
+
+    low: float
+    high: float
+    seed: int
 
 
 class Sample(NamedTuple):
@@ -59,30 +63,12 @@ class Sample(NamedTuple):
         """A profile without an id is a float of its own."""
         return np.where(self.floats < 0, -1.0 - np.arange(self.size), self.floats)
 
-    def withholding(self, share: float, seed: int) -> "Sample":
+    def withholding(self, which: Withheld) -> "Sample":
         """Withhold each float, or profile without an id, by a hash of its own, so that every level agrees."""
         place = self.lat.view(np.uint64) * np.uint64(3) + self.lon.view(np.uint64) * np.uint64(5)
         x = np.where(self.floats < 0, place + self.days.view(np.uint64), self.floats.astype(np.int64).view(np.uint64))
-        x = x + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+        x = x + np.uint64((which.seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
             x = (x ^ x >> np.uint64(shift)) * np.uint64(factor)
-        return self._replace(withheld=1.0 * ((x ^ x >> np.uint64(31)) / 2.0**64 < share))
-
-
-def observed(
-    file: Observations, variable: str, level: float | None, error_column: str | None, rows: slice = slice(None)
-) -> Sample:
-    lat, lon, days, code = (file.coordinate(name, rows) for name in ("lat", "lon", "time", "float_code"))
-    value = file.values(variable, level, rows)
-    errors = np.abs(file.values(error_column, level, rows)) if error_column else np.zeros(len(lat))
-    floats = np.where(code < 0, -1.0, code % (2**53 - 111))  # the largest prime that a float64 holds
-    return Sample(lat, lon, days, value, floats, errors, np.zeros(len(lat))).take(np.isfinite(value + errors))
-
-
-def read_near(path: Path, lat: np.ndarray, lon: np.ndarray, km: float) -> tuple[Sample, np.ndarray]:
-    """The part of a stored sample that may lie within `km` of the places, and its row numbers."""
-    margin = km / KM_PER_DEGREE + 1e-6
-    arrays, first = read_rows(path, lat.min() - margin, lat.max() + margin)
-    band = Sample.of(arrays)
-    index = np.flatnonzero(near(band.lat, band.lon, lat, lon, km))
-    return band.take(index), first + index
+        number = np.minimum((x ^ x >> np.uint64(31)) / 2.0**64, 1 - 1e-16)
+        return self._replace(withheld=1.0 * ((which.low <= number) & (number < which.high)))

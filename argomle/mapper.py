@@ -1,0 +1,225 @@
+"""`Mapper`: the stages, run in memory."""
+
+import contextlib
+import datetime as dt
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from argomle.arguments import as_days, as_numbers
+from argomle.cli.reporters import reporter
+from argomle.cluster.launch import open_backend
+from argomle.config import Config, load_config
+from argomle.errors import InputError
+from argomle.field import calendar
+from argomle.products import units
+from argomle.runner.progress import Reporter
+from argomle.runner.session import Session
+from argomle.stages.climatology import Run
+from argomle.stages.in_memory import observations_in_memory
+from argomle.stages.maps import Map
+from argomle.stages.observations import IngestedObservations
+from argomle.stages.predict import COLUMNS, Points, Predict, check_coverage
+from argomle.stages.validate import Validate
+from argomle.stages.verdict import verdict
+
+
+class Mapper:
+    """Fit local covariances to profiles, then map, predict and validate, all in memory.
+
+    It runs the same code as the command line, and gives the same numbers. Large jobs use every core, or `run.workers`.
+
+    Parameters
+    ----------
+    progress : bool
+        Print what the commands print.
+    **sections
+        The sections of a configuration, as mappings: `estimator="joint"`, `grid={"step": 2}`, `window`, `mean`,
+        `model`, `input` (without `paths`) and so on.
+
+    Examples
+    --------
+    >>> import argomle
+    >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2016), lat=(18, 24), lon=(-44, -38))
+    >>> mapper = argomle.Mapper(grid={"lat": [20, 22], "lon": [-42, -40], "mask_land": False})
+    >>> mapper = mapper.fit(table, "temp", level=300)
+    >>> mapper.climatology.temp_phi.dims
+    ('pres', 'lat', 'lon')
+    >>> mapper.map(["2016-02"]).temp_error.shape
+    (1, 1, 2, 2)
+    >>> list(mapper.predict(21.2, -40.7, ["2016-02-01", "2016-03-01"]))
+    ['predicted', 'error', 'lower', 'upper']
+    >>> mapper.validate(folds=2).scheme.unique().tolist()
+    ['loo', 'lofo', 'folds']
+    """
+
+    def __init__(self, *, progress: bool = False, **sections: Any) -> None:
+        given = sections.get("input") or {}
+        sections["input"] = {**given, "paths": []} if isinstance(given, Mapping) else given
+        self._given, self._progress = load_config({"output": "unused", **sections}), progress
+        if self._given.run.backend == "mpi":
+            raise InputError("run.backend: a Mapper works in one process's memory. Under MPI, use `argomle.run`.")
+        self._fitted: tuple[IngestedObservations, xr.Dataset] | None = None
+
+    def fit(self, data: Any, variable: str | None = None, level: Any = None) -> Self:
+        """Check the profiles, fit the mean and each cell's covariance, and return the mapper.
+
+        Parameters
+        ----------
+        data : DataFrame, Dataset, or paths of files
+            A row for each sample, with time, latitude, longitude, the variable, and where they exist pressure and
+            float id; or what `read_profiles` returns.
+        variable : str
+            A column, or a derived variable such as "heat_content". By default, `input.variables`.
+        level : float or (top, bottom)
+            The pressure in dbar, or a layer. By default, `input.levels` and `input.layers`.
+        """
+        changes: dict[str, Any] = {} if variable is None else {"input.variables": variable}
+        if level is not None:
+            changes |= {"input.layers": [level]} if isinstance(level, tuple) else {"input.levels": level}
+        config = _changed(self._given, changes)
+        with self._session(config) as session:
+            stage = Run(session, observations_in_memory(session, data))
+            stage.work()
+            product = stage.result()
+            session.reporter.say(*verdict(stage.levels, product))
+        self._fitted = stage.observations, product
+        return self
+
+    @property
+    def climatology(self) -> xr.Dataset:
+        """The fitted parameters and the mean, on (pres, lat, lon), as climatology.nc has them."""
+        return self._require_fit()[1]
+
+    def map(self, times: Any = None) -> xr.Dataset:
+        """The field, its anomaly and its standard error on (time, pres, lat, lon), as maps.nc has them.
+
+        Parameters
+        ----------
+        times : dates, or months such as "2016-02"
+            A month stands for its middle. By default `map.times`, or else every month that the data span.
+        """
+        observations = self._observations({} if times is None else {"map.times": _moments(times)})
+        with self._session(observations.config) as session:
+            stage = Map(session, observations)
+            stage.work()
+            product = stage.result()
+        for store in stage.stores.values():
+            store.clear()
+        return product
+
+    def predict(
+        self, lat: ArrayLike, lon: ArrayLike, time: Any, *, pres: ArrayLike | None = None, coverage: float = 0.95
+    ) -> xr.Dataset:
+        """Predict at any places and times.
+
+        Returns `predicted` and `error` (the field and its standard error), and `lower` and `upper` (for a new float's
+        measurement), on `point`, in the variable's units. They are NaN where there is no fit. If several variables
+        were fitted, each name begins with its variable's.
+
+        Parameters
+        ----------
+        lat, lon : numbers or (n,) arrays
+            Degrees north and east.
+        time : dates, ISO 8601 text, or days since 1950-01-01
+        pres : number or (n,) array
+            In dbar. Needed if several levels were fitted.
+        coverage : float
+            The probability of the interval.
+        """
+        observations, points = self._observations({}), _points(lat, lon, time, pres)
+        check_coverage(coverage)
+        with self._session(observations.config) as session:
+            stage = Predict(session, points, coverage, observations)
+            stage.work()
+            found = stage.result()
+        stage.discard()
+        where = {"lat": points.lat, "lon": points.lon, "time": calendar.to_times(points.days).astype("M8[ns]")}
+        product = xr.Dataset(coords={name: ("point", values) for name, values in where.items()})
+        for variable, columns in found.items():
+            source, prefix = observations.sources[variable], f"{variable}_" * (len(found) > 1)
+            for name, values in zip(COLUMNS, columns, strict=True):
+                product[prefix + name] = (
+                    "point",
+                    values,
+                    (units.difference if name == "error" else units.on_scale)(source),
+                )
+        return product.assign_attrs(coverage=coverage)
+
+    def validate(
+        self, folds: int | None = None, *, holdout: float | None = None, seed: int | None = None
+    ) -> pd.DataFrame:
+        """Score the predictions of observations that are left out: a row for each scheme and model.
+
+        The columns are those of validation.json. Errors are in the variable's units, and coverages are fractions.
+
+        Parameters
+        ----------
+        folds : int
+            Withhold each of this many shares of the floats from everything, in turn. Each costs one more fit.
+        holdout : float
+            Withhold this one share of them.
+        seed : int
+            Chooses which floats.
+        """
+        given = {"validate.folds": folds, "validate.holdout": holdout, "validate.seed": seed}
+        observations = self._observations({key: value for key, value in given.items() if value is not None})
+        with self._session(observations.config) as session:
+            stage = Validate(session, observations)
+            stage.work()
+            return pd.DataFrame(stage.result())
+
+    def __repr__(self) -> str:
+        if not self._fitted:
+            return "<Mapper, not fitted>"
+        observations = self._fitted[0]
+        return f"<Mapper of {', '.join(level.label for level in observations.levels)}; {observations.grid}>"
+
+    def _require_fit(self) -> tuple[IngestedObservations, xr.Dataset]:
+        if self._fitted is None:
+            raise InputError("this Mapper has not been fitted. Call its `fit` first.")
+        return self._fitted
+
+    def _observations(self, changes: dict[str, Any]) -> IngestedObservations:
+        observations = self._require_fit()[0]
+        return observations.under(_changed(observations.config, changes))
+
+    @contextlib.contextmanager
+    def _session(self, config: Config) -> Iterator[Session]:
+        run = config.run
+        with open_backend("dask" if run.backend == "dask" else "local", run.workers, run.scheduler) as backend:
+            assert backend is not None
+            yield Session(config, backend, reporter() if self._progress else Reporter(), in_memory=True)
+
+
+def _changed(config: Config, changes: dict[str, Any]) -> Config:
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else str(value)
+
+    return load_config(config, [f"{key}={json.dumps(value, default=plain)}" for key, value in changes.items()])
+
+
+def _moments(times: Any) -> list[str]:
+    """Text, as the configuration takes it."""
+    single = isinstance(times, str | dt.date | np.datetime64 | pd.Period) or not np.iterable(times)
+    return [str(getattr(time, "values", time)) for time in ([times] if single else times)]
+
+
+def _points(lat: ArrayLike, lon: ArrayLike, time: Any, pres: ArrayLike | None) -> Points:
+    columns = {"lat": as_numbers(lat, "lat"), "lon": as_numbers(lon, "lon"), "time": as_days(time)}
+    columns |= {} if pres is None else {"pres": as_numbers(pres, "pres")}
+    try:
+        flat = [np.ravel(column) for column in np.broadcast_arrays(*columns.values())]
+    except ValueError:
+        shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
+        raise InputError(f"give one value, or one for each point; the shapes are {shapes}.") from None
+    if not len(flat[0]):
+        raise InputError("there are no points to predict at.")
+    if (np.abs(flat[0]) > 90).any():
+        raise InputError(f"lat holds {flat[0][np.abs(flat[0]) > 90][0]:g}, beyond 90°. Are lat and lon swapped?")
+    return Points(*flat)

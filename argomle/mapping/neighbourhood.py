@@ -1,0 +1,95 @@
+"""The observations about some cells, as one cell after another sees them. Fits and predictions all start here."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from argomle.config import Config
+from argomle.field import calendar
+from argomle.field.grid import Grid, Tile
+from argomle.field.windows import Places, Window
+from argomle.mapping.sample import Sample
+
+
+def window_of(config: Config) -> Window:
+    return Window(config.window.radius_km, config.window.box_deg)
+
+
+class Cell(NamedTuple):
+    """A cell that has parameters to predict with."""
+
+    place: tuple[int, int]  # counted from its tile's corner
+    number: int  # counted through the whole grid
+    lat: float
+    lon: float
+    parameters: dict[str, float]
+
+
+def cells_of(grid: Grid, tile: Tile, names: list[str], values: np.ndarray) -> Iterator[Cell]:
+    """The cells of a tile whose parameters, `values` (parameter, row, column), are known."""
+    lat, lon = grid.centres(tile)
+    for i, j in tile.walk():
+        if np.isfinite(values[0, i, j]):
+            parameters = dict(zip(names, values[:, i, j].tolist(), strict=True))
+            yield Cell((i, j), (tile.row + i) * grid.n_lon + tile.column + j, lat[i, j], lon[i, j], parameters)
+
+
+class Neighbourhood:
+    """`rows` are the observations' places among all those of their level. `interrupt` may raise, to stop long work."""
+
+    def __init__(
+        self,
+        config: Config,
+        variable: str,
+        sample: Sample,
+        rows: np.ndarray | None = None,
+        interrupt: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.config, self.sample, self.interrupt = config, sample, interrupt
+        self.rows = np.arange(sample.size) if rows is None else rows
+        self.model, self.places, self.shape = config.model.build(), Places(sample.lat, sample.lon), window_of(config)
+        self.blocks, self.floats = self.block_of(sample.days), sample.float_labels()
+        sigma = config.model.sigma_of(variable)
+        self.errors = np.full(sample.size, sigma) if isinstance(sigma, float) else sample.errors
+        self._withholds = bool(sample.withheld.any())
+
+    def block_of(self, days: np.ndarray) -> np.ndarray:
+        """Years, or months for a model without time."""
+        return calendar.year_block(days, self.config.input.months) if self.model.time else calendar.month_number(days)
+
+    def block_span(self, block: int) -> np.ndarray:
+        """The days on which a block begins and ends."""
+        if not self.model.time:
+            return calendar.month_start([block, block + 1])
+        return calendar.month_start(12 * block + calendar.first_month(self.config.input.months) + np.array([-1, 11]))
+
+    def window(self, lat: float, lon: float, withheld: bool = False) -> np.ndarray:
+        index = self.places.select(self.shape, lat, lon)
+        return index[self.sample.withheld[index] == 0] if self._withholds and not withheld else index
+
+    def coordinates(self, index: np.ndarray, lat: float, lon: float) -> np.ndarray:
+        """(n, 3): north, east and days."""
+        return np.array([*self.places.offsets(index, lat, lon, self.config.model.metric), self.sample.days[index]]).T
+
+    def noise(self, index: np.ndarray) -> dict[str, Any]:
+        """The `floats` and `errors` arguments of the functions in `argomle.gp`."""
+        noise = self.model._noise
+        return {
+            "floats": self.floats[index] if noise.terms else None,
+            "errors": self.errors[index] if noise.known else None,
+        }
+
+    @property
+    def vecchia_above(self) -> int | None:
+        return None if self.config.model.likelihood == "exact" else self.config.model.vecchia_above
+
+    def is_dense(self, count: int, nearest: int) -> bool:
+        """Whether a block is to be cut down to its `nearest` observations."""
+        return self.vecchia_above is not None and count > max(self.vecchia_above, nearest)
+
+
+def nearest(coordinates: np.ndarray, target: np.ndarray, ranges: np.ndarray, count: int) -> np.ndarray:
+    """The `count` rows nearest to `target` in units of the ranges, in their own order."""
+    squares = np.square((coordinates - target) / ranges).sum(axis=1)
+    return np.sort(np.argpartition(squares, min(count, len(squares)) - 1)[:count])

@@ -1,0 +1,132 @@
+"""Where finished work is kept: in folders under `output`, or in memory."""
+
+import json
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from argomle.config import Config
+from argomle.errors import ArgomleError
+from argomle.products.provenance import provenance
+from argomle.products.tile import Checkpoint, Variables, key_of, read_rows, read_tile, write_tile
+from argomle.runner.recipes import Recipe, digest
+
+
+class Result(NamedTuple):
+    """What a task makes: arrays with the names of their dimensions, and a few facts."""
+
+    variables: Variables
+    attributes: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Store:
+    """A folder of checkpoints. Each names its recipe, and one that was made with other settings is ignored."""
+
+    folder: Path
+    recipe: Recipe
+    config: Config
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self.recipe)
+
+    def path(self, name: str) -> Path:
+        return self.folder / f"{name}.nc"
+
+    def has(self, name: str) -> bool:
+        return key_of(self.path(name)) == self.key
+
+    def find(self, name: str) -> Checkpoint | None:
+        return read_tile(self.path(name), self.key)
+
+    def read(self, name: str) -> Checkpoint:
+        if found := self.find(name):
+            return found
+        raise ArgomleError(f"{self.path(name)} is missing or damaged. Run the command again to make it anew.")
+
+    def read_rows(self, name: str, south: float, north: float) -> tuple[dict[str, np.ndarray], int]:
+        """A band of a checkpoint that is sorted by `lat`, and the number of its first row."""
+        return read_rows(self.path(name), south, north)
+
+    def write(self, name: str, result: Result) -> None:
+        own = provenance(f"Checkpoint {name}", self.config.as_dict()) | {"argomle_recipe": json.dumps(self.recipe)}
+        write_tile(self.path(name), self.key, result.variables, own | dict(result.attributes or {}))
+
+    def remove(self, name: str) -> None:
+        self.path(name).unlink(missing_ok=True)
+
+    def clear(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def other_recipe(self) -> Recipe | None:
+        """The recipe of the checkpoints here, if there are some and none follows this one."""
+        other = None
+        for path in self.folder.glob("*.nc"):
+            key = key_of(path)
+            if key == self.key:
+                return None
+            other = other or (key and path)
+        found = read_tile(other) if other else None
+        return found and json.loads(found.attributes["argomle_recipe"])
+
+
+@dataclass(frozen=True)
+class MemoryStore(Store):
+    held: dict[str, Checkpoint] = field(default_factory=dict)
+
+    def has(self, name: str) -> bool:
+        return name in self.held
+
+    def find(self, name: str) -> Checkpoint | None:
+        found = self.held.get(name)
+        return found and Checkpoint({key: values.copy() for key, values in found.arrays.items()}, found.attributes)
+
+    def read_rows(self, name: str, south: float, north: float) -> tuple[dict[str, np.ndarray], int]:
+        arrays = self.held[name].arrays
+        lat = arrays.get("lat", np.empty(0))
+        first, last = int(lat.searchsorted(south)), int(lat.searchsorted(north, "right"))
+        return {key: values[first:last] for key, values in arrays.items()}, first
+
+    def write(self, name: str, result: Result) -> None:
+        arrays = {key: values for key, (_, values) in result.variables.items() if values.size}  # as a file has them
+        self.held[name] = Checkpoint(arrays, dict(result.attributes or {}))
+
+    def remove(self, name: str) -> None:
+        self.held.pop(name, None)
+
+    def clear(self) -> None:
+        self.held.clear()
+
+
+class Workspace:
+    """Hands out the stores of one output folder."""
+
+    in_memory = False
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.folder = config, config.resolve(config.output).absolute()
+
+    def store(self, folder: Path, recipe: Recipe) -> Store:
+        return Store(self.folder / folder, recipe, self.config)
+
+
+class MemoryWorkspace(Workspace):
+    """Writes no file. A copy that is sent to another process is empty: a task takes what it needs with it."""
+
+    in_memory = True
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.held: dict[tuple[Path, str], dict[str, Checkpoint]] = {}
+
+    def store(self, folder: Path, recipe: Recipe) -> Store:
+        return MemoryStore(folder, recipe, self.config, self.held.setdefault((folder, digest(recipe)), {}))
+
+    def __reduce__(self) -> tuple[type, tuple[Config]]:
+        return MemoryWorkspace, (self.config,)

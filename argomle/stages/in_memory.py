@@ -1,0 +1,43 @@
+"""Reading profiles without an output folder."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+from argomle.config import Config
+from argomle.products.observations import Observations
+from argomle.runner.checkpoints import MemoryWorkspace, Result
+from argomle.runner.session import Session
+from argomle.stages.levels import OBSERVED, error_column, read_sample
+from argomle.stages.observations import IngestedObservations, check_usable, read_inputs
+
+
+def with_paths(config: Config, data: Any) -> tuple[Config, Any]:
+    """If `data` names files, a configuration that reads them, and None."""
+    paths = [data] if isinstance(data, str | os.PathLike) else data
+    if not isinstance(paths, list | tuple) or not all(isinstance(path, str | os.PathLike) for path in paths):
+        return config, data
+    named = config.input.model_copy(update={"paths": [os.fspath(path) for path in paths]})
+    return config.model_copy(update={"input": named}), None
+
+
+@contextlib.contextmanager
+def ingested(session: Session, data: Any) -> Iterator[IngestedObservations]:
+    """The readers sort large inputs on disk, so they get a temporary folder, which goes when the block ends."""
+    config, data = with_paths(session.config, data)
+    with tempfile.TemporaryDirectory(prefix="argomle-") as folder:
+        scratch = config.model_copy(update={"output": folder})
+        yield read_inputs(Session(scratch, session.backend, session.reporter, in_memory=True), data)
+
+
+def observations_in_memory(session: Session, data: Any) -> IngestedObservations:
+    config = session.config
+    with ingested(session, data) as found, Observations(found.path) as file:
+        observations = found.under(config, MemoryWorkspace(config))
+        check_usable(observations)
+        for level in observations.levels:
+            sample = read_sample(file, level.variable, level.vertical, error_column(config, level.variable))
+            level.inputs.write(OBSERVED, Result(sample.variables()))
+    return observations

@@ -60,7 +60,7 @@ class Mean(Section):
 
 
 class Model(Section):
-    kernel: str = Field("exponential", description="exponential | matern32 | matern52 | two-scale")
+    kernel: str = Field("exponential", description=" | ".join(gp.KERNELS))
     noise: str = Field("gaussian", description="gaussian | known | ar1 | arma11 | student-t | cauchy")
     metric: Literal["km", "degrees"] = Field("km", description="the unit of distances and ranges")
     time: bool = Field(True, description="false: a space-only model, month by month")
@@ -170,7 +170,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
         method, noise = self.optimizer.method, self.model.noise
-        if method in gp.SECOND_ORDER and self.model.build()._heavy_tailed:
+        if method in gp.SECOND_ORDER and self.model.build().heavy_tailed:
             raise ValueError(f"optimizer.method `{method}` needs second derivatives, which model.noise `{noise}` lacks")
         for variable in self.input.variables if noise == "known" else ():
             if self.model.sigma_of(variable) is None:

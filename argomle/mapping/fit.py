@@ -19,7 +19,7 @@ _GIVEN_SIGMA = SIGMA._replace(description="root mean square of the given errors"
 
 def reported_parameters(config: Config) -> tuple[Parameter, ...]:
     model = config.model.build()
-    return model.parameters + (_GIVEN_SIGMA,) * model._noise.known
+    return model.parameters + (_GIVEN_SIGMA,) * model.needs_errors
 
 
 def fit_cells(around: Neighbourhood, grid: Grid, tile: Tile, wanted: np.ndarray, fields: Fields) -> Counter[str]:
@@ -47,7 +47,7 @@ def fit_cells(around: Neighbourhood, grid: Grid, tile: Tile, wanted: np.ndarray,
             found |= fit.parameters | {f"{name}_log_se": error for name, error in fit.log_se.items()}
             found |= {name: getattr(fit, name) for name in ("nll", "aic", "n_eval", "approximate", "status")}
             found["at_bound"], previous = sum(1 << names.index(name) for name in fit.at_bound), fit
-            if model._noise.known:
+            if model.needs_errors:
                 found |= {"sigma": math.sqrt(np.mean(around.errors[index] ** 2)), "sigma_log_se": 0.0}
             if fit.status == Status.FAILED:
                 failures[_why_failed(values)] += 1

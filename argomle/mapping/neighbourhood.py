@@ -74,10 +74,9 @@ class Neighbourhood:
 
     def noise(self, index: np.ndarray) -> dict[str, Any]:
         """The `floats` and `errors` arguments of the functions in `argomle.gp`."""
-        noise = self.model._noise
         return {
-            "floats": self.floats[index] if noise.terms else None,
-            "errors": self.errors[index] if noise.known else None,
+            "floats": self.floats[index] if self.model.needs_floats else None,
+            "errors": self.errors[index] if self.model.needs_errors else None,
         }
 
     @property

@@ -52,7 +52,7 @@ class CellPredictor:
             if not self.around.is_dense(len(rows), _NEAREST):
                 yield group, rows
                 continue
-            coordinates, ranges = self.coordinates[rows], np.array(self.model.ranges(parameters))
+            coordinates, ranges = self.coordinates[rows], self.model.ranges(parameters)
             for one in group[:, None]:
                 yield one, rows[nearest(coordinates, targets[one[0]], ranges, _NEAREST)]
 
@@ -75,9 +75,9 @@ class CellPredictor:
         from scipy.special import ndtri
 
         model, parameters, probability = self.model, self.cell.parameters, (1 + coverage) / 2
-        if model._noise.known:
+        if model.needs_errors:
             return ndtri(probability) * np.sqrt(error**2 + np.mean(self.around.errors[self.index] ** 2))
-        if not model._heavy_tailed:
+        if not model.heavy_tailed:
             return ndtri(probability) * np.sqrt(error**2 + model.noise_variance(parameters))
         table = mixture.tabulate(*np.exp(model._slot_values(model._log_free(parameters))[-2:]))
         errors = np.linspace(0, math.sqrt(model.field_variance(parameters)), 64)

@@ -191,7 +191,7 @@ def current(session: Session, data: Any = None, commit: bool = True) -> Ingested
 
 def check_usable(observations: IngestedObservations) -> None:
     model = observations.config.model
-    if model.build()._noise.terms and not observations.counts["floats"]:
+    if model.build().needs_floats and not observations.counts["floats"]:
         raise InputError(
             f"model.noise `{model.noise}` follows each float, and the input has no float ids. "
             "Name their column with input.columns: {float_id: ...}, or choose another noise."

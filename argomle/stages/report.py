@@ -92,12 +92,12 @@ def _cell_correlation(level: VariableLevel, tile: Tile, parameters: dict[str, fl
     values = around.sample.value[index]
     points = as_points(model, around.coordinates(index, lat, lon), values, **around.noise(index))
     slots, blocks, pairs = model._slot_values(model._log_free(parameters)), split(points, around.blocks[index]), []
-    white = parameters["sigma"] ** 2 if model._noise.white or model._noise.known else 0
+    white = parameters["sigma"] ** 2 if model._noise.white or model.needs_errors else 0
     for members in sorted(blocks, key=len)[-_MOST_BLOCKS:]:
         members = members[:_MOST_POINTS]  # in order of time, so close pairs are kept
         (north, east, days), y = points[:3, members], values[members]
         expected, (i, j) = covariance(model, slots, points[:, members]), np.triu_indices(len(members), 1)
-        variance = np.mean(values**2) if model._heavy_tailed else expected[0, 0] + white  # heavy tails may have none
+        variance = np.mean(values**2) if model.heavy_tailed else expected[0, 0] + white  # heavy tails may have none
         separations = np.hypot(north[i] - north[j], east[i] - east[j]), abs(days[i] - days[j])
         pairs.append([*separations, y[i] * y[j], (y[i] ** 2 + y[j] ** 2) / 2, expected[i, j] / variance])
     distance, lag, *moments = np.concatenate(pairs, axis=1)

@@ -19,7 +19,7 @@ _AXES: dict[str, dict[str, Any]] = {
     "lat": COORDINATES["lat"] | {"axis": "Y"},
     "lon": COORDINATES["lon"] | {"axis": "X"},
     "pres": COORDINATES["pres"],
-    "layer": COORDINATES["pres"] | {"long_name": "pressure in the middle of the layer"},
+    "layer": COORDINATES["pres"] | {"long_name": "pressure at the middle of the layer"},
     "time": COORDINATES["time"] | {"axis": "T"},
     "month": {"long_name": "month of the year"},
 }

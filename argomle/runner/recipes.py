@@ -25,6 +25,7 @@ AS_RELEASED: Recipe = {
     "input.interpolation": "linear",
     "input.time_zone": "UTC",
     "input.missing": [9999, 99999, 999999, -999, -999.9, -999.99, -999.999, -9999, -99999, 1e20, 1e35, -1e34],
+    "input.mld": {"threshold": 0.03, "reference": 10},
     "grid.mask_land": True,
     "window.radius_km": 500,
     "window.min_obs": 30,

@@ -78,7 +78,7 @@ class IngestedObservations:
     def verticals(self) -> dict[str, list[Level]]:
         """The levels that the configuration asks for, of each variable."""
         settings = self.config.input
-        layers = [Layer(*layer) for layer in getattr(settings, "layers", None) or ()]
+        layers = [Layer(*layer) for layer in settings.layers or ()]
         asked: dict[str | None, Any] = {"pres": settings.levels, "layer": layers, None: None}
         held = {name: self.held.get(name, [None]) for name in settings.variables}
         return {name: asked[axis_of(levels[0])] or levels for name, levels in held.items()}

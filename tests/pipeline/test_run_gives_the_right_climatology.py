@@ -1,3 +1,4 @@
+import contextlib
 import json
 import subprocess
 import sys
@@ -127,12 +128,14 @@ def test_land_and_sparse_cells_are_flagged(tmp_path, table):
 @pytest.mark.parametrize(("change", "status"), [({"temp": 7.0}, 5), ({"lat": 19.0, "lon": 180.0}, 1)])
 def test_degenerate_data_give_a_status(tmp_path, table, change, status):
     project = Project(tmp_path, table.assign(**change))
-    project.do("run")
+    with pytest.raises(argomle.InputError, match="every anomaly is zero") if status == 5 else contextlib.nullcontext():
+        project.do("run")
     assert (project.load().temp_status == status).all()
 
 
 def test_an_empty_region_reads_differently_from_no_data(project):
-    assert "No cell has enough data" in project.do("run", "grid.lat=[-50, -48]")
+    with pytest.raises(argomle.InputError, match=r"cells 8 too few observations\.\n  No cell has enough data"):
+        project.do("run", "grid.lat=[-50, -48]")
     with pytest.raises(InputError, match="No usable data"):
         project.do("run", "input.years=[1999, 2000]")
 

@@ -22,9 +22,8 @@ from argomle.products.report import atlas, skill
 from argomle.products.report.reading import Product
 from argomle.runner.progress import Reporter
 from argomle.runner.session import Session
-from argomle.stages import commands, report
-from argomle.stages.maps import make_maps
-from argomle.stages.validate import validate
+from argomle.runner.stage import complete
+from argomle.stages import STAGES, climatology, report
 
 HOSTILE = r"<script>alert(1)</script> $\nosuch$"
 FIVE = ["phi", "theta_lat", "theta_lon", "theta_t", "sigma"]
@@ -116,8 +115,8 @@ def drawing(monkeypatch):
 def whole(tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
     session = session_in(folder, [10])
-    for stage in (commands.run, make_maps, validate, commands.trends):
-        stage(session)
+    for stage in ("run", "map", "validate", "trends"):
+        complete(STAGES[stage].load()(session))
     report.make_report(Session(session.config, Copying(), session.reporter))
     return session
 
@@ -210,7 +209,7 @@ def test_a_partial_merge_is_said_to_be_unfinished(copy, drawing):
     drawing("status")
     shutil.rmtree(copy.output / "tiles")
     (copy.output / "climatology.nc").unlink()
-    commands.merge(copy, partial=True)
+    climatology.merge(copy, partial=True)
     page = reported(copy)
     assert "4 cells are pending" in page.text and "another fit" not in page.text
     assert "temp-10-status" in page.figures and "temp-10-phi" not in page.figures
@@ -223,7 +222,7 @@ def test_nothing_at_all_is_refused(tmp_path):
 
 def test_ingest_alone_gives_the_data_and_says_what_to_run(tmp_path):
     session = session_in(tmp_path, grid={})
-    commands.ingest(session)
+    climatology.ingest(session)
     page = reported(session)
     assert page.figures == {"profiles-map", "profiles-time"} and "argomle run" in page.text
 
@@ -231,7 +230,7 @@ def test_ingest_alone_gives_the_data_and_says_what_to_run(tmp_path):
 def test_no_cell_with_enough_data_is_explained(tmp_path, drawing):
     drawing("status")
     session = session_in(tmp_path, window={"min_obs": 10_000})
-    commands.run(session)
+    complete(climatology.Run(session))
     page = reported(session)
     assert "No cell has enough data" in page.text and "temp-status" in page.figures
 
@@ -241,7 +240,7 @@ def test_names_are_text_on_one_cell_with_no_pressure_and_no_mean(tmp_path, drawi
     grid = {"lat": [0, 1], "lon": [179, 180]}
     session = session_in(tmp_path, variable=HOSTILE, grid=grid, mean={"method": "none"})
     (tmp_path / "<script>.csv").write_text("not a table")
-    commands.run(session)
+    complete(climatology.Run(session))
     page = reported(session)
     assert "script" not in page.tags and HOSTILE in page.text and "<script>.csv" in page.text
     assert not any(name.endswith("-mean") for name in page.figures)
@@ -259,7 +258,7 @@ def test_names_are_text_on_one_cell_with_no_pressure_and_no_mean(tmp_path, drawi
 def test_each_model_shows_its_own_parameters(tmp_path, drawing, model):
     drawing("-nu", "-tau", "correlation")
     session = session_in(tmp_path, grid={"lat": [0, 1], "lon": [179, -179]}, model=model, optimizer={"starts": 1})
-    commands.run(session)
+    complete(climatology.Run(session))
     kinds = {name.removeprefix("temp-") for name in reported(session).figures if name.startswith("temp-")}
     parameters = {parameter.name for parameter in session.config.model.build().parameters} | {"sigma"}
     assert kinds == parameters | {"overview", "shape", "status", "mean", "correlation"}
@@ -268,8 +267,8 @@ def test_each_model_shows_its_own_parameters(tmp_path, drawing, model):
 def test_many_levels_give_three_in_full_and_summaries_of_all(tmp_path, drawing):
     drawing("profiles", "sections", "skill", "trends")
     session = session_in(tmp_path, [10, 100, 300, 1500], grid={"lat": [0, 1], "lon": [179, 180]})
-    for stage in (commands.run, make_maps, validate, commands.trends):
-        stage(session)
+    for stage in ("run", "map", "validate", "trends"):
+        complete(STAGES[stage].load()(session))
     page = reported(session)
     assert {name for name in page.figures if name.endswith("phi")} == {f"temp-{p}-phi" for p in (10, 300, 1500)}
     assert {"temp-profiles", "temp-sections", "temp-skill", "temp-trends"} <= page.figures

@@ -15,7 +15,8 @@ from argomle.products.validation import MODELS, SCHEMES, Row
 CHUNK_ROWS = 2**20
 _BINS = 200
 _COLOURS = dict(zip(MODELS, (BLUE, ORANGE, GREY), strict=True))
-_SCHEMES = dict(zip(SCHEMES, ("one observation left out", "one float left out", "withheld from the fit"), strict=True))
+_LEFT_OUT = "one observation left out", "one float left out", "withheld from the fit", "each share withheld in turn"
+_SCHEMES = dict(zip(SCHEMES, _LEFT_OUT, strict=True))
 
 
 def pit_counts(results: Product) -> np.ndarray:

@@ -28,10 +28,9 @@ from argomle.field.sea_mask import (
     node_of,
     place_of,
 )
+from argomle.field.sea_sight import horizon_of, polar, ranges
 from argomle.field.sphere import EARTH_RADIUS_KM, KM_PER_DEGREE, frame, unit_vectors
 
-_RAYS = 2048  # directions in which the coast is looked for: 3 km apart at 1,000 km
-_RAY_NORTH, _RAY_EAST = (wave(np.arange(2 * _RAYS) * 2 * np.pi / _RAYS - np.pi) for wave in (np.cos, np.sin))
 _TO_WAYPOINT_KM = 80.0  # no node is further from its waypoint
 _STORED = {
     "corner": ("i4", ("two",)),
@@ -186,9 +185,9 @@ class Seaways:
         home, waypoint, moved = waypoint[-1], waypoint[:-1], np.flatnonzero(moved[:-1])
         vectors[moved] = unit_vectors(*place_of(row[moved], column[moved]))
 
-        straight, bearing = _polar(vectors, axes)
+        straight, bearing = polar(vectors, axes)
         reach = (straight + spare).max() + _TO_WAYPOINT_KM
-        horizon = self._horizon(axes, reach)
+        horizon = horizon_of(self._coast_within(axes[2], reach), axes)
         detour = np.where(waypoint < 0, np.inf, 0.0)
         hidden = np.flatnonzero((straight > horizon[bearing]) & (waypoint >= 0))
         if len(hidden):
@@ -197,28 +196,13 @@ class Seaways:
             detour[hidden] = np.where(path > straight[hidden] + 1e-3, path - straight[hidden], 0)
         return detour
 
-    def _horizon(self, axes: np.ndarray, km: float) -> np.ndarray:
-        """How far one sees from the centre of `axes` between each ray and the next, in km."""
-        ends = self._coast_within(axes[2], km).reshape(-1, 3)
-        north, east, up = axes @ ends.T
-        ray = np.ceil((np.arctan2(east, north) + np.pi) * (_RAYS / 2 / np.pi)).astype(np.intp)
-        # In the gnomonic projection both the rays and the sides of squares are straight.
-        north, east = north / np.maximum(up, 1e-3), east / np.maximum(up, 1e-3)
-        area = north[::2] * east[1::2] - east[::2] * north[1::2]
-        count = (ray[1::2] - ray[::2]) % _RAYS * (area > 0)
-        side, ray = np.repeat(np.arange(len(count)), count), _ranges(ray[::2], count)
-        across = _RAY_NORTH[ray] * (east[1::2] - east[::2])[side] - _RAY_EAST[ray] * (north[1::2] - north[::2])[side]
-        nearest = np.full(_RAYS, np.inf)
-        np.minimum.at(nearest, ray % _RAYS, area[side] / np.maximum(across, 1e-300))
-        return EARTH_RADIUS_KM * np.arctan(np.maximum(nearest, np.roll(nearest, -1))) + 0.02
-
     def _paths(
         self, axes: np.ndarray, horizon: np.ndarray, km: float, home: int, waypoint: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
         """The km to places out of sight, given their waypoints and the centre's, `home`; 0 if theirs is in sight."""
         kept = self._waypoints_within(axes[2], km)
         nodes, places, count = self.waypoints[kept], self._vectors.take(kept, axis=0), len(kept)
-        straight, bearing = _polar(places, axes)
+        straight, bearing = polar(places, axes)
         seen = (straight <= horizon[bearing]) | (nodes == home)
         own = np.minimum(np.searchsorted(nodes, waypoint), count - 1)
         path = np.where(seen[own] & (nodes[own] == waypoint), 0, np.inf)
@@ -251,7 +235,7 @@ class Seaways:
 
     def _legs_from(self, waypoints: np.ndarray) -> np.ndarray:
         starts = self.leg_starts[waypoints]
-        return _ranges(starts, self.leg_starts[waypoints + 1] - starts)
+        return ranges(starts, self.leg_starts[waypoints + 1] - starts)
 
     def _look_up(self, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The kind of each node, and its step north and east."""
@@ -289,11 +273,6 @@ class Seaways:
         return sea_graph.node_vectors(self.waypoints)
 
 
-def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Runs of consecutive integers, one after another."""
-    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-
-
 def _cosine(km: float) -> float:
     return math.cos(min(km / EARTH_RADIUS_KM, math.pi))
 
@@ -308,10 +287,3 @@ def _km(vectors: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Great-circle distances between unit vectors."""
     steps = vectors - others
     return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(np.sqrt(np.einsum("ij,ij->i", steps, steps)) / 2, 1))
-
-
-def _polar(vectors: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The km from the centre of `axes`, and the number of the ray to the left of each place."""
-    north, east, up = axes @ vectors.T
-    ray = ((np.arctan2(east, north) + np.pi) * (_RAYS / 2 / np.pi)).astype(np.intp) % _RAYS
-    return EARTH_RADIUS_KM * np.arctan2(np.sqrt(north * north + east * east), up), ray

@@ -1,8 +1,8 @@
 """A user's gridded field, such as altimetric sea level, read a map at a time wherever its values are wanted."""
 
 import dataclasses
-import glob
 import hashlib
+import re
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -103,7 +103,7 @@ class Covariate:
         if self.days is None or not np.size(days):
             return notes
         spans = " to ".join(_date(day)[5 * self.climatology :] for day in self.days[[0, -1]])
-        inside = self._in_time(np.ravel(days))[2].any(axis=0)
+        inside = np.logical_or(*self._in_time(np.ravel(days))[2])
         if not inside.any():
             raise InputError(
                 f"{_KEY}: {what} does not cover the data's time: its maps are of {spans}, and the data of "
@@ -190,10 +190,12 @@ def _entries(path: Path, variable: str) -> list[_Entry]:
     """What each file holds. Among several, those that lack the variable are passed over."""
     if path.is_dir():
         paths = [one for one in path.rglob("[!.]*") if one.suffix.lower() in _SUFFIXES]
-    elif path.exists() or not glob.has_magic(str(path)):
+    elif path.exists() or not set("*?[") & set(str(path)):
         paths = [path]
     else:
-        paths = [Path(name) for name in glob.glob(str(path), recursive=True) if Path(name).is_file()]  # noqa: PTH207
+        folder = next(parent for parent in path.parents if parent.is_dir())  # whose own name is no pattern
+        matches = folder.glob(re.sub(r"\*{2,}(?![/\\])|(?<=[^/\\])\*{2,}", "*", str(path.relative_to(folder))))
+        paths = [one for one in matches if one.is_file() and not one.name.startswith(".")]
     if not paths:
         raise InputError(f"{_KEY}: {path} has no NetCDF file. Give a file, a folder or a pattern such as ssh/*.nc.")
     entries: list[_Entry] = []
@@ -211,7 +213,7 @@ def _entries(path: Path, variable: str) -> list[_Entry]:
 
 def _days(entries: list[_Entry]) -> Times:
     """The times of all the files' maps, one file after another."""
-    dated = []
+    dated: list[Times] = []
     for entry in entries:
         if entry.times is None or (dated and entry.times.climatology != dated[0].climatology):
             raise InputError(

@@ -53,7 +53,8 @@ def corrections(
     Results that were stored without one of these are wrong, and the others are still right. It reads one map.
     """
     with _open_mean(path, variable, level, name, units) as mean:
-        made = {"seasons": mean.seasons and mean.seasons.name.lower() != mean.record, "units": False, "fills": False}
+        seasons = mean.seasons is not None and mean.seasons.name.lower() != mean.record
+        made = {"seasons": seasons, "units": False, "fills": False}
         for field in filter(None, (mean.field, mean.seasons)):
             now, before = (field.read(0, mean.layers(field), fills=fills) for fills in (FILLS, FILLS[:2]))
             made["fills"] |= bool((np.isnan(now) != np.isnan(before)).any())

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from argomle.argo.units import cf_units
+
 _TEMPERATURES = {"degree_Celsius": "K", "K": "K", "degree_Fahrenheit": "degree_Rankine"}
 _DECADE = "(10 year)-1"
 
@@ -31,3 +33,15 @@ def squared(source: Mapping[str, Any]) -> dict[str, str]:
 
 def per_decade(source: Mapping[str, Any]) -> dict[str, str]:
     return _derived(source, "{} " + _DECADE, _DECADE)
+
+
+def per_unit(source: Mapping[str, Any], units: str) -> dict[str, str]:
+    """The units of a variable's slope against a covariate that is in `units`; none if either is not known.
+
+    >>> per_unit({"units": "J m-2"}, "metres")
+    {'units': '(J m-2) (m)-1'}
+    """
+    if not (known := cf_units(units)):
+        return {}
+    per = f"({_TEMPERATURES.get(known, known)})-1"
+    return difference(source) if known == "1" else _derived(source, "{} " + per, per)

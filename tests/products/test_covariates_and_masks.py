@@ -68,8 +68,8 @@ def test_values_are_those_of_scipy(tmp_path, covariate, form):
     if form == "one file":
         found = covariate(field)
     else:
-        path = daily_files(tmp_path / "sla", field, FORMS[form])
-        found = Covariate.open(path if "time" in form else path / "*/day-*.nc", "SLA")
+        path = daily_files(tmp_path / "sla [v2]", field, FORMS[form])
+        found = Covariate.open(path if "time" in form else path / "**/day-**.nc", "SLA")
     found = pickle.loads(pickle.dumps(found.at_level(300.0)))
     closed = np.concatenate([field, field[..., :1]], axis=2)
     right = RegularGridInterpolator((to_days(DAILY), field.lat, np.r_[field.lon, 180]), closed)

@@ -37,9 +37,12 @@ def map_times(field: GriddedField) -> Times | None:
     """When each map holds; None for a single map that has no date."""
     axis, values = _time_axis(field)
     climatology = bool(text(axis, "climatology"))
-    if axis is not None and not climatology and (edges := field.file.bounds(axis)) is not None:
-        values = edges.mean(axis=1) if " since " in text(axis, "units") else values
     months = _dated_months(field, axis, values)
+    edges = None if months is None or climatology else field.file.bounds(axis)
+    if edges is not None and (ends := _dated_months(field, axis, edges.ravel())) is not None:
+        # CDO bounds each month of a climatology by the first and the last year that went into it.
+        climatology = bool((np.abs(ends[1::2] - ends[::2]) > 12.5).all() and np.ptp(ends[::2]) < 12)
+        months = months if climatology else _dated_months(field, axis, edges.mean(axis=1))
     if months is None and len(values) == 1:
         return _coverage(field)
     if months is None:

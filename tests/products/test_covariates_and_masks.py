@@ -32,6 +32,11 @@ def numbered(times, **attributes):
     return (0 * field + field.time).rename("sla").assign_coords(time=("time", times, attributes))
 
 
+def bounded(starts, ends, dates):
+    field = numbered(to_days(dates), units="days since 1950-01-01", bounds="edges")
+    return field.to_dataset().assign(edges=(("time", "two"), np.column_stack([to_days(starts), to_days(ends)])))
+
+
 @pytest.fixture
 def covariate(tmp_path):
     def covariate(data):
@@ -105,8 +110,10 @@ def test_a_missing_value_is_never_zero(covariate):
         (numbered(np.arange(1, 13)).rename(time="month"), True),
         (numbered(np.arange(12) + 0.5, units="months since 0000-01-01"), True),
         (numbered(np.arange(12) + 0.5, units="months since 1955-01-01", climatology="bounds"), True),
+        (bounded(MONTHLY, MONTHLY.shift(1), MONTHLY + pd.Timedelta(days=4)), False),
+        (bounded(MONTHLY.shift(-120), MONTHLY.shift(1), MONTHLY), True),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_monthly_maps_stand_at_the_middle_of_their_month(covariate, field, repeats):
     found = covariate(field)

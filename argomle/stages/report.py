@@ -6,20 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from argomle.config import Config
+from argomle.config import Config, load_config
 from argomle.errors import ArgomleError
 from argomle.field.grid import Tile
+from argomle.field.levels import Level
 from argomle.gp.dense import covariance
 from argomle.gp.sample import as_points, split
-from argomle.gp.status import Status
 from argomle.products.observations import stored_name
 from argomle.products.report.canvas import render
-from argomle.products.report.contents import Contents
-from argomle.products.report.level import CellCorrelation, Lags
+from argomle.products.report.contents import Contents, Correlations
+from argomle.products.report.of_fits import CellCorrelation, Lags
 from argomle.products.report.page import FIGURES, REPORT, Page, write_report
 from argomle.products.report.parts import Picture, number
-from argomle.products.report.reading import Layer, Product
-from argomle.products.report.sources import fit_keys, open_sources
+from argomle.products.report.reading import Fields, Product
+from argomle.products.report.sources import Sources, open_sources
 from argomle.runner.session import Session, counting
 from argomle.stages.levels import ANOMALIES, VariableLevel
 from argomle.stages.observations import stored
@@ -39,8 +39,8 @@ def make_report(session: Session, truth: Path | None = None) -> None:
         truth = session.config.folder / TRUTH
     with contextlib.ExitStack() as stack:
         sources = stack.enter_context(open_sources(session.output))
-        known = stack.enter_context(contextlib.closing(Product(truth))) if truth else None
-        contents = Contents(sources, partial(_correlations, _levels(session.config), sources.notes), known)
+        known = stack.enter_context(contextlib.closing(Product.open(truth))) if truth else None
+        contents = Contents(sources, correlations_in(sources, session.config), known)
         facts, sections = list(contents.facts()), contents.sections()
         notes = list(dict.fromkeys(sources.notes))
         page = Page(contents.title, bool(truth), facts, sections, notes, sources.absent, contents.config)
@@ -59,23 +59,27 @@ def _draw(picture: Picture) -> tuple[str, bytes]:
     return picture.name, render(picture.draw)
 
 
-def _levels(config: Config) -> dict[tuple[str, float | None], VariableLevel]:
-    try:
-        return {(stored_name(level.variable), level.vertical): level for level in stored(config).levels}
-    except ArgomleError:
-        return {}
+def correlations_in(sources: Sources, config: Config | None = None) -> Correlations:
+    """Without `config`, the settings are those that the folder's climatology records."""
+    levels = {}
+    with contextlib.suppress(ArgomleError):
+        if sources.folder and "climatology" in sources.products:
+            recorded = sources.products["climatology"].recorded("config")
+            config = config or load_config(recorded | {"output": str(sources.folder.absolute())})
+            levels = {(stored_name(level.variable), level.vertical): level for level in stored(config).levels}
+    return partial(_correlations, levels, sources)
 
 
 def _correlations(
-    levels: dict[tuple[str, float | None], VariableLevel], notes: list[str], fit: Layer
+    levels: dict[tuple[str, Level], VariableLevel], sources: Sources, fit: Fields
 ) -> list[CellCorrelation]:
     """At three sound cells with plenty of data, from low to high variance."""
     level = levels.get((fit.variable, fit.level))
-    if not level or fit_keys(fit.product).get(level.name) != level.fit.key or not level.mean.has(ANOMALIES):
-        notes.append(_NO_ANOMALIES)
+    if not level or sources.fit_keys("climatology").get(level.name) != level.fit.key or not level.mean.has(ANOMALIES):
+        sources.notes.append(_NO_ANOMALIES)
         return []
-    status, counts = fit.read("status"), fit.read("n_obs")
-    sound = status == (Status.OK if (status == Status.OK).any() else status.min())
+    choices = fit.has_status("ok"), fit.has_status("weakly_identified"), fit.fitted
+    sound, counts = next(cells for cells in choices if cells.any()), fit.read("n_obs")
     cells = np.flatnonzero(sound & (counts >= np.median(counts[sound])))
     fields = {name: fit.read(name).ravel() for name in fit.parameters}
     cells = cells[np.argsort(fields["phi"][cells])][np.unique((np.array([0.1, 0.5, 0.9]) * len(cells)).astype(int))]

@@ -8,8 +8,9 @@ import re
 
 import pytest
 
-PACKAGES = ("argomle.series",)
+PACKAGES = ("argomle.plot", "argomle.series")
 PUBLIC = [(package, name) for package in PACKAGES for name in importlib.import_module(package).__all__]
+PUBLIC += [("argomle", "map")]  # kept out of __all__, where it would hide Python's own
 each_public_name = pytest.mark.parametrize(("package", "name"), PUBLIC)
 
 
@@ -18,10 +19,8 @@ def public(package, name):
 
 
 @each_public_name
-def test_its_examples_print_what_they_show(package, name, tmp_path, monkeypatch):
+def test_its_examples_print_what_they_show(package, name):
     """Each docstring starts from nothing but `import argomle`. A class's methods may have examples too."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
     thing, runner = public(package, name), doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
     found = doctest.DocTestFinder().find(thing, name, globs={"argomle": importlib.import_module("argomle")})
     assert any(test.examples for test in found if test.name == name), f"{package}.{name} has no example"

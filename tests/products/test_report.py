@@ -20,6 +20,7 @@ from argomle.products.gridfile import Field, write_grid_file
 from argomle.products.provenance import provenance
 from argomle.products.report import atlas, skill
 from argomle.products.report.reading import Product
+from argomle.products.report.sources import open_sources
 from argomle.runner.progress import Reporter
 from argomle.runner.session import Session
 from argomle.runner.stage import complete
@@ -92,6 +93,7 @@ def quick_land():
     """Loading the shoreline is the slowest part of a small report."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(atlas, "is_land", lambda lat, lon: (lat > 1.5) & (lon % 360 > 181))
+        patch.setattr(atlas, "land_between", atlas.land_between.__wrapped__)
         yield
 
 
@@ -128,7 +130,7 @@ def copy(whole, tmp_path, drawing):
 
 
 def test_every_stage_adds_its_figures(whole):
-    kinds = [*FIVE, "overview", "shape", "status", "mean", "correlation", "anomaly", "trend", "series"]
+    kinds = [*FIVE, "overview", "shape", "status", "mean", "correlation", "anomaly", "trend", "series", "scores"]
     expected = {f"temp-10-{kind}" for kind in kinds} | {"temp-calibration", "profiles-map", "profiles-time"}
     assert Page(whole.output).figures == expected
     assert str(whole.output / "report.html") in whole.reporter.heard
@@ -151,18 +153,17 @@ def test_the_page_quotes_the_products(whole):
 
 def test_calibration_read_in_chunks_gives_the_coverage_of_the_table(whole, monkeypatch):
     monkeypatch.setattr(skill, "CHUNK_ROWS", 37)
-    results = Product(whole.output / "validation.nc")
-    counts = skill.pit_counts(results)[0]
+    results = Product.open(whole.output / "validation.nc")
+    counts = skill.pit_counts(results)["temp"]
     results.close()
     for row in json.loads((whole.output / "validation.json").read_text()):
-        found = counts[skill.SCHEMES.index(row["scheme"]), skill.MODELS.index(row["model"])]
+        found = counts[row["scheme"]][skill.MODELS.index(row["model"])]
         assert (found.sum(), found[5:-5].sum() / found.sum()) == (row["n"], pytest.approx(row["coverage_95"]))
 
 
 def test_fitted_correlation_follows_the_empirical_one(whole):
-    product = Product(whole.output / "climatology.nc")
-    cells = report._correlations(report._slabs(whole.config), [], product.layer("temp", 10))
-    product.close()
+    with open_sources(whole.output) as sources:
+        cells = report.correlations_in(sources)(sources.products["climatology"].at("temp", 10))
     curves = [lags for cell in cells for lags in cell.lags]
     assert curves and all(lags.fitted[0] > lags.fitted[-1] for lags in curves)
     assert np.mean(np.concatenate([abs(lags.fitted - lags.empirical) for lags in curves])) < 0.2
@@ -170,7 +171,7 @@ def test_fitted_correlation_follows_the_empirical_one(whole):
 
 def test_a_truth_comes_first_and_the_page_says_simulated(copy, drawing):
     drawing("truth")
-    product, path = Product(copy.output / "climatology.nc"), copy.output / "truth.nc"
+    product, path = Product.open(copy.output / "climatology.nc"), copy.output / "truth.nc"
     grid, fields = product.grid, {"temp": [Field("_phi", "f8", {})]}
     product.close()
     write_grid_file(path, grid, [10], {}, fields, lambda *_: {"_phi": np.ones(grid.shape)}, provenance("truth", {}))
@@ -230,7 +231,8 @@ def test_ingest_alone_gives_the_data_and_says_what_to_run(tmp_path):
 def test_no_cell_with_enough_data_is_explained(tmp_path, drawing):
     drawing("status")
     session = session_in(tmp_path, window={"min_obs": 10_000})
-    complete(climatology.Run(session))
+    with pytest.raises(InputError, match="no cell could be fitted"):
+        complete(climatology.Run(session))
     page = reported(session)
     assert "No cell has enough data" in page.text and "temp-status" in page.figures
 

@@ -7,8 +7,8 @@ from argomle.field.grid import Grid
 from argomle.products.report import atlas
 from argomle.products.report.atlas import Panel, View
 from argomle.products.report.canvas import Scale
-from argomle.products.report.depth import representative
 from argomle.products.report.parts import units_of
+from argomle.products.report.with_depth import representative
 
 GLOBE = Grid.covering([-90, 90], [-180, 180], 1)
 BLACK_RED = Scale(["#000000", "#ff0000"], 0, 1)
@@ -17,6 +17,7 @@ BLACK_RED = Scale(["#000000", "#ff0000"], 0, 1)
 @pytest.fixture
 def no_land(monkeypatch):
     monkeypatch.setattr(atlas, "is_land", lambda lat, lon: np.zeros(lat.shape, bool))
+    monkeypatch.setattr(atlas, "land_between", atlas.land_between.__wrapped__)
 
 
 def test_a_region_across_the_date_line_is_drawn_whole(no_land):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -60,10 +61,8 @@ class View:
         width = min(max(span, height / _SHAPES[1] / squeeze), 360)
         south, west = min(max((south + north - height) / 2, -90), 90 - height), west - (width - span) / 2
         shape = height / (width * squeeze)
-        columns = min(WIDTH, round(800 / shape))
-        lat, lon = _centres(south, south + height, round(columns * shape)), _centres(west, west + width, columns)
-        land = is_land(*np.meshgrid(lat, lon, indexing="ij"))
-        return cls(south, south + height, west, west + width, shape, land, land_on_top)
+        edges = south, south + height, west, west + width
+        return cls(*edges, shape, land_between(*edges, shape), land_on_top)
 
     def paint(self, panel: Panel, width: int, height: int) -> np.ndarray:
         """The map as pixels, from the south up."""
@@ -105,6 +104,14 @@ class View:
         lon, lat = degree_ticks(self.west, self.east, width // 90), degree_ticks(self.south, self.north, height // 50)
         axes.set_xticks(lon, map(longitude, lon))
         axes.set_yticks(lat, map(latitude, lat))
+
+
+@lru_cache(4)
+def land_between(south: float, north: float, west: float, east: float, shape: float) -> np.ndarray:
+    """For each pixel of the largest map. It is kept, since a notebook draws one region again and again."""
+    columns = min(WIDTH, round(800 / shape))
+    lat, lon = _centres(south, north, round(columns * shape)), _centres(west, east, columns)
+    return is_land(*np.meshgrid(lat, lon, indexing="ij"))
 
 
 def _mark(image: np.ndarray, pixels: np.ndarray, brightness: int, dark: int, light: int) -> None:

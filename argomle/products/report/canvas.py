@@ -143,11 +143,17 @@ class Sheet:
         return self._axes(left, top + self.size[1] + 40, min(0.76 * self.size[0], 620), 14)
 
 
-def render(draw: Callable[[], Figure]) -> bytes:
+def drawn(draw: Callable[[], Figure]) -> FigureCanvasAgg:
+    """Ticks are made as a figure is first drawn, so that too has to happen under the report's style."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # a name in another script
         canvas = FigureCanvasAgg(draw())
         canvas.draw()
+    return canvas
+
+
+def render(draw: Callable[[], Figure]) -> bytes:
+    canvas = drawn(draw)
     png, notes = io.BytesIO(), PngImagePlugin.PngInfo()
     notes.add(b"tEXt", SIGNATURE)
     Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(png, "png", pnginfo=notes, dpi=(DPI, DPI))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,12 +14,14 @@ from argomle.products.report.canvas import BLUE, GREY, WIDTH, Scale, Sheet, shor
 from argomle.products.report.parts import latitude, number
 
 PRESSURE, TIME = "pressure (dbar)", "time"
+BAR = 0.24  # a bar's width, where categories are 1 apart
 _LEFT = 116
-_STYLES = {
+_STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.8},
     "thin": {"linewidth": 1.0},
     "guide": {"linewidth": 1.0, "linestyle": "--"},
     "points": {"linestyle": "none", "marker": "o", "markersize": 4.5},
+    "dots": {"linestyle": "none", "marker": "o", "markersize": 8},
     "joined": {"linewidth": 1.6, "marker": "o", "markersize": 3},
     "steps": {"linewidth": 1.6, "drawstyle": "steps-post"},
 }
@@ -31,7 +33,7 @@ class Curve(NamedTuple):
     label: str = ""
     colour: str = BLUE
     style: str = "line"
-    band: np.ndarray | None = None  # of a profile: the least and the greatest x
+    band: np.ndarray | None = None  # the least and the greatest y; of a profile, x
 
 
 class Chart(NamedTuple):
@@ -43,6 +45,7 @@ class Chart(NamedTuple):
     curves: Sequence[Curve]
     log_x: bool = False
     from_zero: bool = False
+    categories: Sequence[str] = ()  # what x = 0, 1, … stand for
 
 
 class Slice(NamedTuple):
@@ -74,14 +77,22 @@ def _time_axis(axes: Axes) -> None:
     axes.set_xlabel("")
 
 
+def _draw_curve(axes: Axes, curve: Curve, is_profile: bool) -> None:
+    if curve.style == "bars":
+        axes.bar(curve.x, curve.y, BAR, color=curve.colour, label=curve.label)
+        return
+    axes.plot(curve.x, curve.y, color=curve.colour, label=curve.label, **_STYLES[curve.style])
+    if curve.band is not None:
+        fill, along = (axes.fill_betweenx, curve.y) if is_profile else (axes.fill_between, curve.x)
+        fill(along, *curve.band, color=curve.colour, alpha=0.18, linewidth=0)
+
+
 def draw_charts(heading: str, charts: Sequence[Chart], columns: int, height: int = 330) -> Figure:
     sheet = _sheet(heading, len(charts), columns, height, 76)
     for index, chart in enumerate(charts):
         axes = sheet.panel(index, chart.title)
         for curve in chart.curves:
-            axes.plot(curve.x, curve.y, color=curve.colour, label=curve.label, **_STYLES[curve.style])  # type: ignore[arg-type]
-            if curve.band is not None:
-                axes.fill_betweenx(curve.y, *curve.band, color=curve.colour, alpha=0.18, linewidth=0)
+            _draw_curve(axes, curve, chart.y_label == PRESSURE)
         axes.set(xlabel=shortened(chart.x_label, 36 * 3 // columns), ylabel=shortened(chart.y_label, 36))
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(True)
@@ -98,10 +109,16 @@ def draw_charts(heading: str, charts: Sequence[Chart], columns: int, height: int
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6)))
         if chart.x_label == TIME:
             _time_axis(axes)
+        if chart.categories:
+            axes.set_xticks(range(len(chart.categories)), chart.categories)
+            axes.set_xlim(-0.55, len(chart.categories) - 0.45)
+            axes.grid(False, axis="x")
         if chart.from_zero:
-            axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+            axes.set_ylim(0, (1.2 if chart.categories else 1.05) * axes.get_ylim()[1])
         if any(curve.label for curve in chart.curves):
-            axes.legend(**({"loc": "lower right", "bbox_to_anchor": (1, 0.98), "ncols": 3} if columns == 1 else {}))
+            above = {"loc": "lower right", "bbox_to_anchor": (1, 0.98), "ncols": 4}
+            across = {"loc": "upper center", "ncols": 3, "handlelength": 0.9, "columnspacing": 1, "handletextpad": 0.4}
+            axes.legend(**(above if columns == 1 else across if chart.categories else {}))
     return sheet.figure
 
 

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from argomle.field.levels import Layer, Level
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -57,6 +59,11 @@ def with_units(text: str, units: str) -> str:
 
 def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
+
+
+def pressures(level: Level) -> str:
+    """As "300" or "15–300"."""
+    return "–".join(f"{pres:g}" for pres in (level if isinstance(level, Layer) else [level]) if pres is not None)
 
 
 def place(lat: float, lon: float) -> str:

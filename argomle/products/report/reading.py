@@ -1,105 +1,162 @@
-"""Reading a product one variable and level at a time."""
+"""Reading a product, from its file or from memory, one variable and level at a time."""
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
+import xarray as xr
 
+from argomle.errors import InputError
+from argomle.field.calendar import to_days
 from argomle.field.grid import Grid
-from argomle.gp.status import Status
+from argomle.field.levels import Layer, Level, axis_of
 from argomle.products.provenance import check_format
 from argomle.products.report.parts import units_of
 
 
 class Product:
-    """An open NetCDF product."""
+    """A product as xarray holds it. A user may have selected a part of it."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.file = path, netCDF4.Dataset(path)
+    def __init__(self, data: xr.Dataset) -> None:
+        self.data = data.sortby("lat") if "lat" in data.dims and data.lat[0] > data.lat[-1] else data
+
+    @classmethod
+    def open(cls, path: Path) -> "Product":
+        """Values are read only as they are asked for."""
+        options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+        data = xr.open_dataset(path, engine="netcdf4", drop_variables=["direction", "float_id"], **options)
         try:
-            check_format(path, int(self.file.argomle_format))
+            check_format(path, int(data.attrs["argomle_format"]))
         except Exception:
-            self.close()
+            data.close()
             raise
+        return cls(data)
 
     def close(self) -> None:
-        self.file.close()
+        self.data.close()
 
     def recorded(self, name: str) -> Any:
-        """One of the JSON attributes; empty if the file lacks it."""
-        return json.loads(getattr(self.file, f"argomle_{name}", "{}"))
+        """One of the JSON attributes; empty if the product lacks it."""
+        return json.loads(self.data.attrs.get(f"argomle_{name}", "{}"))
 
     def axis(self, name: str) -> np.ndarray:
-        return np.asarray(self.file[name][:], dtype=float)
+        """Times are in days since 1950."""
+        values = np.atleast_1d(self.data[name].values)
+        return to_days(values) if values.dtype.kind == "M" else values.astype(float)
 
-    @property
-    def levels(self) -> list[float | None]:
-        return sorted(self.axis("pres").tolist()) if "pres" in self.file.dimensions else [None]
-
-    @property
+    @cached_property
     def grid(self) -> Grid:
-        lat, edges = self.axis("lat"), self.axis("lon_bnds")
-        step = (edges[-1, 1] - edges[0, 0]) / len(edges)
-        return Grid(lat[0] - step / 2, edges[0, 0], step, len(lat), len(edges))
+        lat, lon = self.axis("lat"), self.axis("lon")
+        steps = np.concatenate([np.diff(lon), np.diff(lat)])
+        if "lon_bnds" in self.data:
+            edges = self.axis("lon_bnds")
+            steps = np.append((edges[-1, 1] - edges[0, 0]) / len(edges), steps)
+        if not len(steps) or steps[0] <= 0 or not np.allclose(steps, steps[0], rtol=1e-4):
+            raise InputError("lat and lon should rise in equal steps, as argomle makes them. Select a whole rectangle.")
+        return Grid(lat[0] - steps[0] / 2, lon[0] - steps[0] / 2, steps[0], len(lat), len(lon))
 
-    def layers(self, variable: str) -> list["Layer"]:
+    def names(self, variable: str) -> list[str]:
+        """The arrays of one variable, but not those of another whose name begins with its own."""
+        longer = [other for other in self.recorded("variables") if other.startswith(f"{variable}_")]
+        return [
+            name
+            for name in map(str, self.data.data_vars)
+            if f"{name}_".startswith(f"{variable}_") and not any(f"{name}_".startswith(f"{v}_") for v in longer)
+        ]
+
+    def levels(self, variable: str) -> list[Level]:
+        """A variable's pressures or layers in the order that they are stored, or `[None]` if it has neither."""
+        axes = {name for array in self.names(variable) for name in self.data[array].dims} & {"pres", "layer"}
+        if not axes:  # after .sel(pres=300), only the names of the fit's levels tell: mld, temp-300, heat-15-300
+            dashes = {name.count("-") for name in self.recorded("keys") if name.partition("-")[0] == variable}
+            axes = {axis for n, axis in enumerate(("pres", "layer"), 1) if n in dashes and axis in self.data.coords}
+        if "layer" in axes and "layer_bnds" in self.data:
+            return [Layer(*pair) for pair in self.axis("layer_bnds").reshape(-1, 2).tolist()]
+        if "layer" in axes:
+            raise InputError("the Dataset has lost layer_bnds, which gives the top and the bottom of each layer.")
+        return self.axis("pres").tolist() if "pres" in axes else [None]
+
+    def at_all_levels(self, variable: str) -> list["Fields"]:
         """From the surface down."""
-        held = self.recorded("variables") or [variable]  # a file of true parameters lists none
-        return [Layer(self, variable, level) for level in self.levels if variable in held]
+        levels = sorted(self.levels(variable), key=middle) if self.names(variable) else []
+        return [Fields(self, variable, level) for level in levels]
 
-    def layer(self, variable: str, level: float | None) -> "Layer | None":
-        return next((layer for layer in self.layers(variable) if layer.level == level), None)
+    def at(self, variable: str, level: Level) -> "Fields | None":
+        return next((fields for fields in self.at_all_levels(variable) if fields.level == level), None)
+
+
+def middle(level: Level) -> float:
+    """The pressure at which a level is drawn."""
+    return float(np.mean(level or 0))
 
 
 @dataclass(frozen=True)
-class Layer:
-    """One variable at one level of a gridded product. Its fields are named without the variable: `phi`, `status`."""
+class Fields:
+    """The fields of one variable at one level of a product. They are named without the variable: `phi`, `status`."""
 
     product: Product
     variable: str
-    level: float | None
+    level: Level
 
     def _name(self, field: str) -> str:
         return f"{self.variable}_{field}" if field else self.variable
 
+    def _array(self, field: str) -> xr.Variable:
+        if field not in self:
+            raise InputError(f"{self._name(field)} is missing. Give the whole Dataset, as argomle made it.")
+        return self.product.data.variables[self._name(field)]
+
     def __contains__(self, field: str) -> bool:
-        return self._name(field) in self.product.file.variables
+        return self._name(field) in self.product.data.variables
+
+    @property
+    def names(self) -> list[str]:
+        return [name[len(self.variable) + 1 :] for name in self.product.names(self.variable)]
+
+    @cached_property
+    def _place(self) -> dict[str, int]:
+        axis = axis_of(self.level)
+        return {axis: self.product.levels(self.variable).index(self.level)} if axis else {}
 
     def read(self, field: str, **index: int) -> np.ndarray:
-        """With NaN where there is no value."""
-        stored = self.product.file[self._name(field)]
-        if self.level is not None:
-            index["pres"] = self.product.axis("pres").tolist().index(self.level)
-        found = stored[tuple(index.get(name, slice(None)) for name in stored.dimensions)]
-        return np.ma.filled(np.ma.asarray(found).astype(float), np.nan)
+        """A copy, with NaN where there is no value."""
+        array = self._array(field).isel(self._place | index, missing_dims="ignore")
+        return np.array(array.transpose(..., "lat", "lon", missing_dims="ignore").values, float)
 
     def attributes(self, field: str) -> dict[str, Any]:
-        return dict(self.product.file[self._name(field)].__dict__)
+        return self._array(field).attrs
 
     def units(self, field: str) -> str:
         return units_of(self.attributes(field))
 
     def description(self, field: str) -> str:
-        return str(self.attributes(field)["long_name"]).rpartition(": ")[2]
+        return str(self.attributes(field).get("long_name", field)).rpartition(": ")[2]
+
+    def flags(self, field: str) -> dict[str, int]:
+        """The code of each meaning."""
+        attributes = self.attributes(field)
+        return dict(zip(attributes["flag_meanings"].split(), np.ravel(attributes["flag_values"]).tolist(), strict=True))
+
+    def has_status(self, *meanings: str) -> np.ndarray:
+        return np.isin(self.read("status"), [code for name, code in self.flags("status").items() if name in meanings])
 
     @property
     def parameters(self) -> list[str]:
         """The model's, in its order."""
-        prefix = f"{self.variable}_"
-        names = [n.removeprefix(prefix) for n in self.product.file.variables if n.startswith(prefix)]
-        own = self.attributes("at_bound")["flag_meanings"].split()
-        return [name for name in own if f"{name}_log_se" in names]
+        return [name for name in self.attributes("at_bound")["flag_meanings"].split() if f"{name}_log_se" in self]
 
-    @property
+    @cached_property
     def fitted(self) -> np.ndarray:
-        return self.read("status") <= Status.NOT_CONVERGED
+        """The cells that have parameters."""
+        return np.isfinite(self.read(self.parameters[0]))
 
     def doubtful(self, *parameters: str) -> np.ndarray:
         """Where the fit did not converge, or one of these is at a bound or has a log standard error over 1."""
-        found, bits = self.read("status") == Status.NOT_CONVERGED, np.nan_to_num(self.read("at_bound")).astype(int)
+        found, bits = self.has_status("not_converged"), np.nan_to_num(self.read("at_bound")).astype(int)
+        order = self.attributes("at_bound")["flag_meanings"].split()
         for name in parameters:
-            found |= (bits >> self.parameters.index(name) & 1 > 0) | ~(self.read(f"{name}_log_se") <= 1)
+            found |= (bits >> order.index(name) & 1 > 0) | ~(self.read(f"{name}_log_se") <= 1)
         return found & self.fitted

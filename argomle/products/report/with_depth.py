@@ -6,28 +6,28 @@ from functools import partial
 
 import numpy as np
 
-from argomle.gp.status import Status
+from argomle.field.levels import Level
 from argomle.products.report.canvas import ORANGE, Scale
 from argomle.products.report.charts import PRESSURE, Chart, Curve, Slice, draw_charts, draw_sections, guide
-from argomle.products.report.level import colours_of
+from argomle.products.report.of_fits import colours_of
 from argomle.products.report.parts import Picture, capital, with_units
-from argomle.products.report.reading import Layer
+from argomle.products.report.reading import Fields, middle
 
 _USUAL = 10, 300, 1500  # dbar
 
 
-def representative(levels: Sequence[float | None]) -> list[float | None]:
+def representative(levels: Sequence[Level]) -> list[Level]:
     """At most three: those nearest to the usual ones or, failing that, the first, middle and last."""
     if len(levels) <= len(_USUAL):
         return list(levels)
-    nearest = {int(np.abs(np.array(levels) - usual).argmin()) for usual in _USUAL}
+    nearest = {int(np.abs(np.array([middle(level) for level in levels]) - usual).argmin()) for usual in _USUAL}
     return [
         levels[i] for i in sorted(nearest if len(nearest) == len(_USUAL) else {0, len(levels) // 2, len(levels) - 1})
     ]
 
 
-def parameters_with_depth(label: str, fits: Sequence[Layer]) -> Iterator[Picture]:
-    first, levels, grid = fits[0], np.array([fit.level for fit in fits]), fits[0].product.grid
+def parameters_with_depth(label: str, fits: Sequence[Fields]) -> Iterator[Picture]:
+    first, levels, grid = fits[0], np.array([middle(fit.level) for fit in fits]), fits[0].product.grid
     charts, slices = [], []
     for name in first.parameters:
         spread, zonal = [], []
@@ -39,10 +39,9 @@ def parameters_with_depth(label: str, fits: Sequence[Layer]) -> Iterator[Picture
         curve = Curve(quartiles[1], levels, style="joined", band=quartiles[::2])
         charts.append(Chart(capital(first.description(name)), with_units(name, units), PRESSURE, [curve], log_x=True))
         slices.append(Slice(name, section, Scale.robust(colours_of(name), section, log=True), units))
-    counts = np.array([np.bincount(fit.read("status").astype(int).ravel(), minlength=len(Status)) for fit in fits])
     curves = [
-        Curve(counts[:, : Status.TOO_FEW_OBSERVATIONS].sum(axis=1), levels, "fitted", style="joined"),
-        Curve(counts[:, Status.OK], levels, "status ok", ORANGE, "joined"),
+        Curve([fit.fitted.sum() for fit in fits], levels, "fitted", style="joined"),
+        Curve([fit.has_status("ok").sum() for fit in fits], levels, "status ok", ORANGE, "joined"),
     ]
     charts.append(Chart("Cells", "cells", PRESSURE, curves))
     caption = "The median over the fitted cells at each level. The band holds the middle half of them."
@@ -56,10 +55,10 @@ def parameters_with_depth(label: str, fits: Sequence[Layer]) -> Iterator[Picture
     yield Picture(f"{first.variable}-sections", "Sections by latitude", caption, draw)
 
 
-def trend_with_depth(label: str, trends: Sequence[Layer]) -> Picture:
-    levels = np.array([layer.level for layer in trends])
+def trend_with_depth(label: str, trends: Sequence[Fields]) -> Picture:
+    levels = np.array([middle(each.level) for each in trends])
     rate, margin, status = (
-        np.array([layer.read(f"regional_{field}") for layer in trends]) for field in ("trend", "trend_ci95", "status")
+        np.array([each.read(f"regional_{field}") for each in trends]) for field in ("trend", "trend_ci95", "status")
     )
     rate[status != 0] = np.nan
     curves = [

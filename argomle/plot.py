@@ -1,0 +1,253 @@
+"""The report's figures, as matplotlib figures.
+
+Each function takes a result in memory, or a run's output folder. The figure is pyplot's, so a notebook displays it, and
+so does `matplotlib.pyplot.show()`. Keep it with its `savefig`, and change it through its `axes`: maps are in degrees
+east and north.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from argomle.errors import InputError
+from argomle.products.report import inputs, of_fits, of_maps, skill
+from argomle.products.report.choosing import (
+    Figures,
+    choose_level,
+    choose_time,
+    choose_variable,
+    chosen,
+    missing,
+    opened,
+    shown,
+)
+from argomle.products.report.contents import Contents
+from argomle.products.report.parts import Picture
+from argomle.products.report.subject import Subject
+
+__all__ = ["figures", "map", "mean", "parameters", "profiles", "series", "status", "trends", "validation"]
+
+_WHICH = """variable : str
+        By default, the first.
+    level : float or (top, bottom)
+        A pressure or a layer, in dbar. By default, the shallowest."""
+_TABLE = """>>> import argomle
+    >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2017), lat=(18, 24), lon=(-48, -42))"""
+_FITTED = f"""{_TABLE}
+    >>> mapper = argomle.Mapper(grid={{"step": 3}}).fit(table, "temp", level=300)"""
+_TRENDS = f"""{_TABLE}
+    >>> config = {{"input": {{"paths": [], "levels": [300]}}, "grid": {{"step": 3}}, "output": "out"}}
+    >>> results = argomle.run(config, data=table), argomle.map(config), argomle.trends(config)"""
+
+
+def _documented(function: Any) -> Any:
+    """Fill in the parts that the docstrings share."""
+    for name, text in {"which": _WHICH, "table": _TABLE, "fitted": _FITTED, "trends": _TRENDS}.items():
+        function.__doc__ = (function.__doc__ or "").replace(f"{{{name}}}", text)
+    return function
+
+
+@_documented
+def profiles(observations: Any) -> Figure:
+    """Map the number of profiles in each cell.
+
+    Parameters
+    ----------
+    observations : Dataset or folder
+        What `argomle.read_profiles` or `argomle.ingest` returns, on (profile, pres).
+
+    Examples
+    --------
+    {table}
+    >>> figure = argomle.plot.profiles(argomle.read_profiles(table, levels=[300]))
+    >>> figure.savefig("profiles.png")
+    """
+    with opened([observations]) as sources:
+        if "observations" not in sources.products:
+            raise missing(sources, "observations")
+        subject = Subject(sources)
+        return shown(inputs.sampling(sources.products["observations"], subject.grid, subject.view))
+
+
+@_documented
+def parameters(
+    climatology: Any, variable: str | None = None, level: Any = None, *, names: str | Sequence[str] | None = None
+) -> Figure:
+    """Map the fitted covariance parameters, in their own units. Cells where one is undetermined are hatched.
+
+    Parameters
+    ----------
+    climatology : Dataset or folder
+        What `Mapper.climatology` or `argomle.run` gives, on (pres, lat, lon).
+    {which}
+    names : str or list
+        The parameters to draw, by default all. A single one is drawn beside the standard error of its logarithm.
+
+    Examples
+    --------
+    {fitted}
+    >>> figure = argomle.plot.parameters(mapper.climatology, names=["phi", "theta_t"])
+    >>> figure.axes[0].get_title("left")
+    'Signal variance, phi'
+    """
+    with chosen(climatology, "climatology", variable, level) as (frame, fit):
+        asked = [names] if isinstance(names, str) else list(names or fit.parameters)
+        if unknown := [name for name in asked if name not in fit.parameters]:
+            raise InputError(f"there is no parameter {unknown[0]!r}. Choose from {', '.join(fit.parameters)}.")
+        picture = of_fits.overview(frame, fit, asked) if len(asked) > 1 else of_fits.parameter(frame, fit, asked[0])
+        return shown([picture] if fit.fitted.any() else [], "no cell was fitted. `argomle.plot.status` shows why")
+
+
+@_documented
+def status(climatology: Any, variable: str | None = None, level: Any = None) -> Figure:
+    """Map the number of observations in each cell's window, and the verdict on its fit.
+
+    Parameters
+    ----------
+    climatology : Dataset or folder
+        What `Mapper.climatology` or `argomle.run` gives, on (pres, lat, lon).
+    {which}
+
+    Examples
+    --------
+    {fitted}
+    >>> figure = argomle.plot.status(mapper.climatology)
+    """
+    with chosen(climatology, "climatology", variable, level) as (frame, fit):
+        return shown([of_fits.support(frame, fit)])
+
+
+@_documented
+def mean(climatology: Any, variable: str | None = None, level: Any = None) -> Figure:
+    """Map the mean field in the middle of the record, and its trend per decade where one was fitted.
+
+    Parameters
+    ----------
+    climatology : Dataset or folder
+        What `Mapper.climatology` or `argomle.run` gives, on (pres, lat, lon).
+    {which}
+
+    Examples
+    --------
+    {fitted}
+    >>> figure = argomle.plot.mean(mapper.climatology, "temp", level=300)
+    """
+    with chosen(climatology, "climatology", variable, level) as (frame, fit):
+        return shown(of_fits.mean(frame, fit), "no cell has a mean. Check mean.method")
+
+
+@_documented
+def map(
+    maps: Any, variable: str | None = None, level: Any = None, *, time: Any = None, anomaly: bool = False
+) -> Figure:
+    """Draw one map beside its standard error, in the variable's units.
+
+    Parameters
+    ----------
+    maps : Dataset or folder
+        What `Mapper.map` or `argomle.map` returns, on (time, pres, lat, lon).
+    {which}
+    time : a date, or a month such as "2016-02"
+        The nearest map in that month is drawn. By default, the middle one.
+    anomaly : bool
+        Draw the departure from the mean field, in place of the whole field.
+
+    Examples
+    --------
+    {fitted}
+    >>> figure = argomle.plot.map(mapper.map(["2016-02", "2016-08"]), time="2016-02")
+    >>> figure.axes[0].get_title("left")
+    'Map on 2016-02-15'
+    """
+    with chosen(maps, "maps", variable, level) as (frame, fields):
+        index = None if time is None else choose_time(fields.product.axis("time"), time)
+        return shown(of_maps.one_map(frame, fields, index, anomaly), "that map has no value in any cell")
+
+
+@_documented
+def validation(scores: Any, variable: str | None = None, level: Any = None) -> Figure:
+    """Chart each model's RMSE, and how often its 68% and 95% intervals hold what was left out, fairest test first.
+
+    Parameters
+    ----------
+    scores : DataFrame or folder
+        What `Mapper.validate` or `argomle.validate` returns: a row for each level, scheme and model.
+    {which}
+
+    Examples
+    --------
+    {fitted}
+    >>> figure = argomle.plot.validation(mapper.validate(folds=2))
+    """
+    with opened([scores]) as sources:
+        if not sources.rows:
+            raise missing(sources, "validation")
+        subject = Subject(sources)
+        variable = choose_variable([name for name in subject.variables if subject.scores(name)], variable)
+        rows = subject.scores(variable)
+        level = choose_level(list(dict.fromkeys(skill.level_of(row) for row in rows)), level)
+        rows = [row for row in rows if skill.level_of(row) == level]
+        return shown([skill.scores_picture(*subject.titles(variable, level), subject.units_of_errors(variable), rows)])
+
+
+@_documented
+def trends(trends: Any, variable: str | None = None, level: Any = None) -> Figure:
+    """Map each cell's trend per decade and the half-width of its 95% interval. Significant trends are dotted.
+
+    Parameters
+    ----------
+    trends : Dataset or folder
+        What `argomle.trends` returns, on (pres, lat, lon).
+    {which}
+
+    Examples
+    --------
+    {trends}
+    >>> figure = argomle.plot.trends("out")
+    """
+    with chosen(trends, "trends", variable, level) as (frame, fields):
+        return shown(of_maps.trends(frame, fields), "no cell has a trend")
+
+
+@_documented
+def series(source: Any, variable: str | None = None, level: Any = None) -> Figure:
+    """Chart the regional mean through time, and its trend per decade.
+
+    Parameters
+    ----------
+    source : Dataset or folder
+        What `argomle.trends` returns.
+    {which}
+
+    Examples
+    --------
+    {trends}
+    >>> figure = argomle.plot.series(results[-1])
+    """
+    with chosen(source, "trends", variable, level) as (frame, fields):
+        return shown(of_maps.regional_series(frame, fields), "the region has no series")
+
+
+@_documented
+def figures(*results: Any) -> Mapping[str, Figure]:
+    """All the figures that a report of these results would have, by their names there. Each is drawn when asked for.
+
+    Parameters
+    ----------
+    *results : an output folder, or any Datasets and scores of one run
+        The figure `correlation` needs the folder, and `calibration` needs it or validation.nc.
+
+    Examples
+    --------
+    {fitted}
+    >>> figures = argomle.plot.figures(mapper.climatology, mapper.map("2016-02"))
+    >>> list(figures)[:3]
+    ['temp-300-overview', 'temp-300-phi', 'temp-300-theta_lat']
+    >>> figures["temp-300-shape"].savefig("anisotropy.pdf")
+    """
+    from argomle.stages.report import correlations_in
+
+    with opened(results) as sources:
+        sections = Contents(sources, correlations_in(sources)).sections()
+    return Figures(part for section in sections for part in section.parts if isinstance(part, Picture))

@@ -1,0 +1,81 @@
+"""The pictures of the maps of one variable at one level, and of their trends."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from argomle.field.calendar import YEAR, to_times
+from argomle.products.report.atlas import Panel
+from argomle.products.report.canvas import GREY, ORANGE, Scale
+from argomle.products.report.charts import TIME, Chart, Curve
+from argomle.products.report.frame import Frame
+from argomle.products.report.parts import Picture, number, with_units
+from argomle.products.report.reading import Fields
+
+
+def one_map(frame: Frame, maps: Fields, time: int | None = None, anomaly: bool = True) -> Iterator[Picture]:
+    """`time` counts the maps. By default it is the middle one of those that have values."""
+    days, grid, field = maps.product.axis("time"), maps.product.grid, "anomaly" if anomaly else ""
+    from_middle = np.argsort(np.abs(np.arange(len(days)) - len(days) // 2), kind="stable").tolist()
+    for index in from_middle[:12] if time is None else [time]:
+        if np.isfinite(values := maps.read(field, time=index)).any():
+            break
+    else:
+        return
+    date, error = to_times(days[index]).astype("datetime64[D]"), maps.read("error", time=index)
+    borrowed = (maps.read("borrowed", time=index) == 1) if "borrowed" in maps else np.zeros(grid.shape, bool)
+    title, scale = ("Anomaly", "balance") if anomaly else ("Map", "thermal")
+    panels = [
+        Panel(
+            f"{title} on {date}",
+            grid,
+            values,
+            Scale.robust(scale, values, centred=anomaly),
+            maps.units(field),
+            borrowed,
+        ),
+        Panel("Its standard error", grid, error, Scale.robust("amp", error, log=True), maps.units("error"), borrowed),
+    ]
+    caption = (
+        f"{f'One from the middle of {len(days):,} maps. ' * (len(days) > 1)}The error is least near floats and where "
+        f"the ocean is quiet.{' Hatched cells use the parameters of their neighbours.' * bool(borrowed.any())}"
+    )
+    yield frame.maps("anomaly", "A map with its error", caption, panels)
+
+
+def trends(frame: Frame, trends: Fields) -> Iterator[Picture]:
+    grid, units = trends.product.grid, trends.units("trend") or "per decade"
+    trend, width, significant = (trends.read(field) for field in ("trend", "trend_ci95", "significant"))
+    if not np.isfinite(trend).any():
+        return
+    tested, scale = np.isfinite(significant), Scale.robust("balance", trend, centred=True)
+    panels = [
+        Panel("Trend of the mapped field", grid, trend, scale, units, ~tested, significant == 1),
+        Panel("Half-width of its 95% interval", grid, width, Scale.robust("amp", width), units, ~tested),
+    ]
+    caption = (
+        f"Dots: the 95% interval excludes zero, as in {(significant == 1).sum():,} of {tested.sum():,} cells. "
+        f"{'Hatched cells have no sound test. ' * bool((np.isfinite(trend) & ~tested).any())}"
+        "Mapping error is not part of these intervals."
+    )
+    yield frame.maps("trend", "Trend in each cell", caption, panels)
+
+
+def regional_series(frame: Frame, trends: Fields) -> Iterator[Picture]:
+    if not np.isfinite(series := trends.read("regional_series")).any():
+        return
+    years, units = 1950 + trends.product.axis("time") / YEAR, trends.units("trend") or "per decade"
+    rate, margin = (float(trends.read(f"regional_{field}")) for field in ("trend", "trend_ci95"))
+    model, label = trends.read("regional_fit"), trends.units("regional_series")
+    curves = [Curve(years, model, "model", GREY, "thin"), Curve(years, series, "mapped", style="joined")]
+    charts, verdict = [Chart("Regional mean", TIME, with_units("mean", label), curves)], "It has no sound trend"
+    if trends.read("regional_status") == 0:
+        verdict = f"Trend: {number(rate)} ± {number(margin, 2)} {units} (95% interval)"
+        line = rate * (years - years.mean()) / 10
+        curves = [
+            Curve(years, series - model + line, "mapped, less the seasons"),
+            Curve(years, line, "trend", ORANGE),
+        ]
+        charts.append(Chart(verdict, TIME, with_units("departure", label), curves))
+    caption = f"The area-weighted mean of the cells above, and the model fitted to it. {verdict}."
+    yield frame.charts("series", "Regional series", caption, charts, 1, 250)

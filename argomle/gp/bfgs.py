@@ -9,38 +9,48 @@ one step, where in z the gradient would fade away.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from argomle.gp.compiler import compiled, inner
+from argomle.gp.compiler import compiled
 
 GO, MOVED, CONVERGED, STUCK = range(4)  # what `advance` reports
-LOWER, UPPER, SIDE, BREAKPOINT, BEST, GRADIENT, _X, _SLOPE, _STEP, _STRETCH = range(10)  # rows of `state`
-VALUE, GAIN, RADIUS, MAX_STEP, TOLERANCE = range(5)  # entries of `scalars`
-ROWS = 10
+# Rows of `state`. The caller puts the gradient at TRIAL in TRIAL_GRADIENT, and the value there in TRIAL_VALUE.
+LOWER, UPPER, SIDE, BREAKPOINT, TRIAL, TRIAL_GRADIENT, BEST, GRADIENT = range(8)
+_X, _SLOPE, _STEP, _STRETCH, _CHANGE, _PUSHED, _HELD, _LEAST, _MOST = range(8, 17)
+ROWS = 17
+VALUE, GAIN, RADIUS, MAX_STEP, TOLERANCE, TRIAL_VALUE = range(6)  # entries of `scalars`
+MODEL, FRESH, _SYSTEM = range(3)  # of `matrices`
 
 
-@inner
+class Descent(NamedTuple):
+    state: np.ndarray  # (ROWS, n)
+    scalars: np.ndarray
+    matrices: np.ndarray  # (3, n, n + 1); only the scratch for Newton's equations uses the last column
+
+
+@compiled
 def _soften(z: float, side: float, b: float) -> float:
     return z if side == 0 else b + 0.5 * side * math.log1p(math.exp(2 * side * (z - b)))
 
 
-@inner
+@compiled
 def _stretch(z: float, side: float, b: float) -> float:
     """dz/dx."""
     return 1.0 if side == 0 else 1.0 + math.exp(-2 * side * (z - b))
 
 
-@inner
-def _box_step(curvature: np.ndarray, state: np.ndarray, radius: float, step: np.ndarray) -> float:
+@compiled
+def _box_step(matrices: np.ndarray, state: np.ndarray, radius: float) -> float:
     """Minimise the quadratic model within the bounds and ±radius, by active sets. Returns the gain that it predicts."""
-    n = len(step)
-    limits, held, system = np.empty((2, n)), np.zeros(n), np.empty((n, n + 1))
+    n, curvature, system = state.shape[1], matrices[MODEL], matrices[_SYSTEM]
+    step, held = state[_STEP], state[_HELD]
     for i in range(n):
         side, b, x = state[SIDE, i], state[BREAKPOINT, i], state[_X, i]
-        limits[0, i] = min(0.0, max(-radius, _soften(state[LOWER, i], side, b) - x))
-        limits[1, i] = max(0.0, min(radius, _soften(state[UPPER, i], side, b) - x))
-        step[i] = 0.0
+        state[_LEAST, i] = min(0.0, max(-radius, _soften(state[LOWER, i], side, b) - x))
+        state[_MOST, i] = max(0.0, min(radius, _soften(state[UPPER, i], side, b) - x))
+        step[i] = held[i] = 0.0
     for _ in range(6 * n):
         for i in range(n):  # Newton's equations for the coordinates that are not held
             system[i, n] = 0.0 if held[i] else -state[_SLOPE, i]
@@ -58,7 +68,7 @@ def _box_step(curvature: np.ndarray, state: np.ndarray, radius: float, step: np.
         reach, blocker = 1.0, -1
         for i in range(n):
             move = system[i, n]
-            room = limits[1 if move > 0 else 0, i] - step[i]
+            room = state[_MOST if move > 0 else _LEAST, i] - step[i]
             if abs(move) * reach > abs(room):
                 reach, blocker = abs(room / move), i
         for i in range(n):
@@ -84,12 +94,12 @@ def _box_step(curvature: np.ndarray, state: np.ndarray, radius: float, step: np.
     return gain
 
 
-@inner
-def _update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
+@compiled
+def _update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray, pushed: np.ndarray) -> None:
     """The BFGS update, with Powell's damping to keep the matrix positive definite."""
     n, expected, found = len(step), 0.0, 0.0
-    pushed = np.zeros(n)
     for i in range(n):
+        pushed[i] = 0.0
         for j in range(n):
             pushed[i] += curvature[i, j] * step[j]
         expected += step[i] * pushed[i]
@@ -106,21 +116,15 @@ def _update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> None
 
 
 @compiled
-def advance(
-    z: np.ndarray,
-    value: float,
-    gradient: np.ndarray,
-    fresh: np.ndarray,
-    state: np.ndarray,
-    scalars: np.ndarray,
-    curvature: np.ndarray,
-) -> int:
-    """Take the value and gradient at `z`, and overwrite `z` with the next point to try.
+def advance(renew: int, descent: Descent) -> int:
+    """Take the value and gradient at the trial point, and overwrite that with the next point to try.
 
-    `fresh`, unless empty, is a curvature at `z` that replaces the BFGS matrix if the point is accepted.
+    With `renew`, the FRESH matrix is a curvature there, which replaces the BFGS matrix if the point is accepted.
     """
+    state, scalars, matrices = descent
+    z, gradient, value, curvature = state[TRIAL], state[TRIAL_GRADIENT], scalars[TRIAL_VALUE], matrices[MODEL]
     n, first, step = len(z), scalars[VALUE] == np.inf, state[_STEP]
-    slope, length, finite = np.empty(n), 0.0, math.isfinite(value)
+    slope, length, finite = state[_CHANGE], 0.0, math.isfinite(value)
     for i in range(n):
         state[_STRETCH, i] = _stretch(z[i], state[SIDE, i], state[BREAKPOINT, i])
         slope[i] = gradient[i] * state[_STRETCH, i]
@@ -141,20 +145,20 @@ def advance(
             by_slopes += slope[i] * step[i]
         # A far worse point, or a cliff at a bound, says little about the curvature here.
         if fall > -20 * scalars[GAIN] and by_slopes < 3 * abs(by_values):
-            _update(curvature, step, slope)
+            _update(curvature, step, slope, state[_PUSHED])
     if fall > 0:
         scalars[VALUE] = value
         for i in range(n):
             state[BEST, i], state[GRADIENT, i] = z[i], gradient[i]
             state[_X, i] = _soften(z[i], state[SIDE, i], state[BREAKPOINT, i])
             state[_SLOPE, i] = gradient[i] * state[_STRETCH, i]
-            for j in range(len(fresh)):
-                curvature[i, j] = fresh[i, j] * state[_STRETCH, i] * state[_STRETCH, j]
-    scalars[GAIN] = _box_step(curvature, state, scalars[MAX_STEP], step)
+            for j in range(n if renew else 0):
+                curvature[i, j] = matrices[FRESH, i, j] * state[_STRETCH, i] * state[_STRETCH, j]
+    scalars[GAIN] = _box_step(matrices, state, scalars[MAX_STEP])
     if abs(scalars[GAIN]) < scalars[TOLERANCE]:
         return CONVERGED
     if scalars[RADIUS] < scalars[MAX_STEP]:
-        scalars[GAIN] = _box_step(curvature, state, scalars[RADIUS], step)
+        scalars[GAIN] = _box_step(matrices, state, scalars[RADIUS])
     if not scalars[GAIN] > 1e-4 * scalars[TOLERANCE]:  # only tiny steps are trusted, and they gain nothing
         return STUCK
     for i in range(n):

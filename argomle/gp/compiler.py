@@ -1,30 +1,85 @@
-"""Compiling the hot loops with numba, once for each version of the code and kind of processor."""
+"""Machine code for the hot loops, made once for each version of the code and kind of processor, and kept on disk.
+
+numba makes it in a process of its own (see `translate`). Loading it needs only llvmlite, which saves every run the
+time and memory of numba, and a compiler that fails cannot take the run with it.
+
+An *entry* is a function `f(option: int, *bundles) -> float`, where a bundle is a named tuple of C-contiguous arrays or
+None. Compiled code allocates nothing and checks no bounds.
+"""
 
 import contextlib
+import ctypes
+import fcntl
 import getpass
 import hashlib
 import os
-import platform
+import subprocess
+import sys
 import tempfile
-from collections.abc import Callable
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import llvmlite.binding
-import numba
+import numpy as np
 
-_COMPILED_MODULES = ("compiler", "lanes", "panels", "mixture", "engine", "bfgs")
+MARKED: dict[Callable[..., Any], bool] = {}  # the functions that may be compiled, and whether each is to be inlined
+ENTRY_SYMBOL = "argomle_entry"
+_HERE = Path(__file__).parent
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_void_p)
+_LLVM = threading.Lock()
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class Unavailable(Exception):
+    """The code could not be compiled. A warning has said why."""
+
+
+def compiled(function: _Function) -> _Function:
+    """Mark a function as one for the compiler."""
+    MARKED[function] = False
+    return function
+
+
+def inlined(function: _Function) -> _Function:
+    """As `compiled`, for a function so small that the call would cost more than the work."""
+    MARKED[function] = True
+    return function
+
+
+@cache
+def processor() -> tuple[str, str]:
+    """LLVM's names for the processor and its features. numba's environment variables can choose others."""
+    import llvmlite.binding as llvm
+
+    if name := os.environ.get("NUMBA_CPU_NAME"):
+        return name, os.environ.get("NUMBA_CPU_FEATURES", "")
+    return llvm.get_host_cpu_name(), os.environ.get("NUMBA_CPU_FEATURES") or llvm.get_host_cpu_features().flatten()
+
+
+def target_machine() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    reloc = "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
+    return target.create_target_machine(*processor(), opt=3, reloc=reloc, codemodel="jitdefault", jit=True)
 
 
 def _cache_folder() -> Path | None:
-    """A writable folder outside the install, which may be read-only.
+    """A writable folder outside the install, which may be read-only. Its name is a digest of sources and processor."""
+    try:
+        import llvmlite
 
-    numba notices a change only in a function's own file, so the name holds a digest of all the compiled sources.
-    """
-    digest = hashlib.sha256(f"{numba.__version__} {platform.python_version()} {Path(__file__).parent}".encode())
-    digest.update(llvmlite.binding.get_host_cpu_name().encode())
-    for module in _COMPILED_MODULES:
-        digest.update(Path(__file__).with_name(f"{module}.py").read_bytes())
+        digest = hashlib.sha256(f"{llvmlite.__version__} {sys.platform} {processor()}".encode())
+    except (ImportError, OSError, RuntimeError):
+        return None
+    sources = [_HERE / f"{name}.py" for name in ("compiler", "translate", "bfgs", "mixture")]
+    for path in sources + sorted((_HERE / "solvers" / "simd").glob("[a-z]*.py")):
+        digest.update(path.read_bytes())
     roots: list[Callable[[], Path]] = [
         lambda: Path(os.environ["NUMBA_CACHE_DIR"]) / "argomle",
         lambda: Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "argomle",
@@ -44,26 +99,106 @@ def _cache_folder() -> Path | None:
 CACHE = _cache_folder()
 
 
-def _jit(function: Callable[..., Any], **options: Any) -> Any:
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return numba.njit(function, **options)
+class Bound:
+    """An entry together with its arrays: call it with the option. `entry` is a dotted name below `argomle.gp`."""
+
+    def __init__(self, entry: str, *bundles: tuple[np.ndarray | None, ...]) -> None:
+        kinds, table = [], []
+        for bundle in bundles:
+            for array in bundle:
+                if array is None:
+                    kinds.append("n0")
+                elif array.flags.c_contiguous:
+                    kinds.append(f"{array.dtype.char}{array.ndim}")
+                    table += (array.ctypes.data, *array.shape)
+                else:
+                    raise TypeError(f"{entry} was given an array that is not C-contiguous")
+        function = _load(entry, "".join(kinds))
+        if function is None:
+            raise Unavailable(entry)
+        self._function, self._bundles, self._table = function, bundles, (ctypes.c_int64 * len(table))(*table)
+
+    def __call__(self, option: int = 0) -> float:
+        return self._function(option, self._table)
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls, and keep it on disk."""
-    theirs = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = str(CACHE)  # type: ignore[attr-defined]
+@cache
+def _load(entry: str, kinds: str) -> Any:
     try:
-        return _jit(function, cache=CACHE is not None)
-    finally:
-        numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
+        import llvmlite.binding as llvm
+
+        code = _machine_code(entry, kinds)
+        with _LLVM:
+            linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+            linker.add_object_file(llvm.ObjectFileRef.from_data(code))
+            linker.finalize_object()
+            function: Any = _PROTOTYPE(linker.get_function_address(ENTRY_SYMBOL))
+    except Exception as error:  # whatever a later numba or llvmlite may raise
+        _warn(f"{error}")
+        return None
+    function.linker = linker  # which owns the code
+    return function
 
 
-def inner(function: Callable[..., Any]) -> Any:
-    """Compile a function that only other compiled functions call."""
-    return _jit(function, no_cpython_wrapper=True)
+_warned: list[str] = []
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """As `inner`, for a function small enough that the call would cost more than the work."""
-    return _jit(function, no_cpython_wrapper=True, forceinline=True)
+def _warn(cause: str) -> None:
+    if not _warned:
+        _warned.append(cause)
+        advice = "The results are the same, but take several times longer. Another version of numba may mend it"
+        warnings.warn(f"argomle could not compile its engine, and uses NumPy. {advice}: {cause}", RuntimeWarning, 2)
+
+
+def _machine_code(entry: str, kinds: str) -> bytes:
+    if CACHE is None:
+        return _translate(entry, kinds)
+    path = CACHE / f"{entry}-{kinds}.o"
+    if code := _read(path):
+        return code
+    with _turn(path.with_suffix(".lock")):
+        if not (code := _read(path)):
+            code = _translate(entry, kinds)
+            with contextlib.suppress(OSError):  # a full disk only costs the next run its time
+                path.write_bytes(hashlib.sha256(code).digest() + code)
+    return code
+
+
+def _read(path: Path) -> bytes:
+    """The code, or nothing if the file is missing, damaged or still being written."""
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return stored[32:]
+    return b""
+
+
+@contextlib.contextmanager
+def _turn(path: Path) -> Iterator[None]:
+    """One process compiles while the others wait. Where locks do not work, each compiles for itself."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
+        yield
+
+
+def _translate(entry: str, kinds: str) -> bytes:
+    program = "import sys; sys.path[:] = sys.argv[3:]; from argomle.gp.translate import main; main(*sys.argv[1:3])"
+    command = [sys.executable, "-c", program, entry, kinds, *map(str, sys.path)]
+    # numba's own optimiser would go over each function again for every caller. `translate` does it once.
+    environment = os.environ | {"NUMBA_OPT": "0", "NUMBA_DISABLE_JIT": "0", "NUMBA_BOUNDSCHECK": "0"}
+    # In a session of its own, Ctrl-C meant for the run is not mistaken for a broken compiler.
+    done = subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, env=environment, start_new_session=True
+    )
+    code = done.stdout.partition(ENTRY_SYMBOL.encode())[2]  # whatever a start-up script prints comes before
+    if done.returncode or not code:
+        said = done.stderr.decode(errors="replace").strip()
+        causes = [line for line in said.splitlines() if "Error" in line.partition(":")[0] and line[0] != " "]
+        cause = causes[-1] if causes else f"the compiler ended with status {done.returncode}"
+        if CACHE is not None:
+            with contextlib.suppress(OSError):
+                (CACHE / "failure.log").write_text(said)
+                cause += f" (see {CACHE / 'failure.log'})"
+        raise RuntimeError(cause)
+    return code

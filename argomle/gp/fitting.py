@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from argomle.errors import InputError
-from argomle.gp import mixture
 from argomle.gp.effort import LARGE, count_starts
 from argomle.gp.kernels import PHI, RANGES
 from argomle.gp.likelihood import Likelihood
@@ -216,4 +215,3 @@ def warm_up() -> None:
     """Compile everything, or load it from the cache, by using it once."""
     points = np.arange(12.0).reshape(4, 3)
     fit(Likelihood(points, [1.0, 2.0, -1.0, 0.5]), starts=1, max_evaluations=2)
-    mixture.absorb_each(mixture.tabulate(1.0, 4.0), np.ones(1), np.ones(1))

@@ -45,7 +45,7 @@ def predict(
     wanted[:3], wanted[FLOAT] = where.T, -1
     batch, size = max(256, points.shape[1]), points.shape[1]  # keeps the matrix small when targets are many
     found = [
-        solvers.choose(model).sweep(model, slots, np.hstack([points, wanted[:, first : first + batch]]), size)[:, size:]
+        solvers.sweep(model, slots, np.hstack([points, wanted[:, first : first + batch]]), size)[:, size:]
         for first in range(0, max(len(where), 1), batch)
     ]
     residual, variance = np.hstack(found)
@@ -90,7 +90,7 @@ def kriging_weights(
     if not coordinates.size:
         return np.empty((0, len(where))), np.full(len(where), variance)
     points = as_points(model, coordinates, np.zeros(coordinates.shape[:1]), floats, errors, variance)
-    return solvers.choose(model).krige(model, model._slot_values(model._log_free(parameters)), points, where)
+    return solvers.krige(model, model._slot_values(model._log_free(parameters)), points, where)
 
 
 def _propagate(
@@ -105,11 +105,11 @@ def _propagate(
 
     def stand_in(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
         variance = np.maximum(variance, 1e-12 * covariance[0, 0])
-        _, g, h = mixture.absorb_each(table, residual, variance)
+        _, g, h = solvers.absorb(model, table, residual, variance)
         both = np.maximum(1 / np.maximum(h, 1e-4 / variance), variance * (1 + 1e-9))
         return np.array([np.ones(len(y)), y - residual + g * both]) / (both - variance)  # precision, precision·value
 
-    sites = stand_in(*np.ascontiguousarray(solvers.choose(model).sweep(model, slots, points, len(y))))
+    sites = stand_in(*np.ascontiguousarray(solvers.sweep(model, slots, points, len(y))))
     previous = np.full(len(y), np.inf)
     for _ in range(_SWEEPS):
         noise, value = 1 / sites[0], sites[1] / sites[0]

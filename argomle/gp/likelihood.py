@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from argomle.errors import InputError
 from argomle.gp import dense, solvers
 from argomle.gp.mean_terms import MeanTerms
-from argomle.gp.model import Model, logarithms
+from argomle.gp.model import PRECISIONS, Model, logarithms
 from argomle.gp.optimize import difference_hessian
 from argomle.gp.priors import Prior
 from argomle.gp.sample import FLOAT, Y, as_points, numbers, split
@@ -71,6 +71,8 @@ class Likelihood:
     vecchia_above : blocks with more observations than this are approximated; by default none is.
     mean : terms of a mean that all blocks share. Their coefficients are integrated out.
     prior : adds ½ Σ ((z − centre) / sd)² to the nll, and its derivatives to the gradient and the information.
+    precision : "auto" works in single precision, which is about twice as fast, wherever K is well enough conditioned
+        to give the nll within about 0.001, and otherwise in "double". Predictions always use double.
 
     `free` holds the model's free parameters and then the mean's. Not for use by two threads at once.
 
@@ -94,7 +96,11 @@ class Likelihood:
         vecchia_above: int | None = None,
         mean: MeanTerms | None = None,
         prior: Prior | None = None,
+        precision: str = "double",
     ) -> None:
+        if precision not in PRECISIONS:
+            raise InputError(f"precision {precision!r} is unknown: choose from {', '.join(PRECISIONS)}.")
+        self.precision = precision
         self.model, self.mean, self.prior = model or Model(), mean, prior
         self.parameters = self.model.parameters + (mean.parameters if mean else ())
         self.free = self.model.free + (mean.free if mean else ())
@@ -140,6 +146,10 @@ class Likelihood:
                 vars(other).pop(name, None)
         return other
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The evaluator holds addresses, so a copy makes its own."""
+        return {name: value for name, value in vars(self).items() if name != "_evaluator"}
+
     @cached_property
     def _window(self) -> Window:
         pieces, signs = [], []
@@ -151,13 +161,17 @@ class Likelihood:
             else:
                 pieces.append(index)
                 signs.append(1)
-        if self.mean and self.model.needs_floats:  # which leaves the floats' errors close to K's diagonal
+        single = self.precision == "auto"
+        if (self.mean or single) and self.model.needs_floats:  # which leaves the floats' errors close to K's diagonal
             pieces = [rows[np.argsort(self._points[FLOAT, rows], kind="stable")] for rows in pieces]
-        return Window(self._points, pieces, signs, self.mean._reduced.basis if self.mean else None)
+        if self.mean is None:
+            return Window(self._points, pieces, signs, single=single)
+        reduced = self.mean._reduced
+        return Window(self._points, pieces, signs, reduced.basis, reduced.n_flat, len(self.mean.free), single)
 
     @cached_property
     def _evaluator(self) -> Any:
-        return solvers.choose(self.model).Evaluator(self.model, self._window)
+        return solvers.evaluator(self.model, self._window)
 
     def _slots(self, z: np.ndarray) -> np.ndarray:
         return self.model._slot_values(z[: len(self.model.free)])
@@ -259,7 +273,7 @@ class Likelihood:
         z = self._point(z)
         if self.mean is None:
             raise InputError("this likelihood has no mean: make it with `mean=MeanTerms(...)`.")
-        reduced, (points, pieces, signs, _) = self.mean._reduced, self._copy(z)._window
+        reduced, (points, pieces, signs, *_) = self.mean._reduced, self._copy(z)._window
         right, slots, solve = np.column_stack([self.mean.basis, points[Y]]), self._slots(z), self._solve
         solved = np.zeros_like(right)
         for rows, sign in zip(pieces, signs, strict=True):
@@ -277,4 +291,4 @@ class Likelihood:
         )
 
     def _solve(self, slots: np.ndarray, rows: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return solvers.choose(self.model).solve(self.model, slots, self._points.take(rows, axis=1), right)
+        return solvers.solve(self.model, slots, self._points.take(rows, axis=1), right)

@@ -13,6 +13,7 @@ from argomle.errors import InputError
 from argomle.gp.kernels import KERNELS, POLYNOMIALS, Parameter, Term, exponential
 
 SECOND_ORDER = ("fisher", "newton-cg", "trust-exact", "trust-ncg", "trust-krylov")  # optimisers; not for Student-t
+PRECISIONS = ("auto", "double")
 
 
 class Noise(NamedTuple):

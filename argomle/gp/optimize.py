@@ -7,12 +7,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from argomle.errors import InputError
-from argomle.gp import bfgs
+from argomle.gp import bfgs, compiler
 from argomle.gp.model import SECOND_ORDER
 
 _SCIPY_METHODS = ("newton-cg", "trust-exact", "trust-ncg", "trust-krylov", "l-bfgs-b", "slsqp", "cg", "nelder-mead")
 METHODS = ("bfgs", "fisher", *_SCIPY_METHODS)
-_KEEP = np.empty((0, 0))
 
 
 class Objective(Protocol):
@@ -62,11 +61,11 @@ def minimize(
         raise InputError(f"unknown optimiser {method!r}: choose from {', '.join(METHODS)}.")
     z = np.minimum(np.maximum(np.asarray(start, dtype=float), lower), upper)
     n = len(z)
-    state, model = np.zeros((bfgs.ROWS, n)), np.zeros((n, n))
+    state, matrices = np.zeros((bfgs.ROWS, n)), np.zeros((3, n, n + 1))
     state[bfgs.LOWER], state[bfgs.UPPER] = lower, upper
     if transform_breakpoints is not None:
         state[bfgs.SIDE : bfgs.BREAKPOINT + 1] = transform_breakpoints
-    scalars = np.array([np.inf, 0.0, max_step, max_step, tolerance])
+    scalars = np.array([np.inf, 0.0, max_step, max_step, tolerance, 0.0])
     n_eval, limit = 0, max_evaluations or (3000 if method in _SCIPY_METHODS else 200)
     if method in _SCIPY_METHODS and n:
         z, n_eval = _with_scipy(objective, z, state[bfgs.LOWER], state[bfgs.UPPER], method, tolerance, limit)
@@ -74,24 +73,44 @@ def minimize(
         limit, scalars[bfgs.TOLERANCE], curvature = n_eval + 1, 50 * tolerance, None
     state[bfgs.BEST] = z
     scoring = getattr(objective, "fisher", None) if method == "fisher" else None
+    fresh: np.ndarray | None
     fresh = curvature if curvature is not None and not scoring else (scoring or objective.information)(z)
-    fresh = np.ascontiguousarray(fresh, dtype=float)
     renewed_at, renew_above = np.inf, 0.0 if scoring else renew_above
+    advance = _stepper(bfgs.Descent(state, scalars, matrices))
     while True:
         value, gradient = objective.value_and_gradient(z)
         if renew_above < float(scalars[bfgs.VALUE]) - float(value) < np.inf:
-            fresh = np.ascontiguousarray((scoring or objective.information)(z))
-        z = z.copy()  # the objective may keep the point that it was given
-        outcome = bfgs.advance(z, float(value), np.ascontiguousarray(gradient), fresh, state, scalars, model)
-        n_eval, fresh = n_eval + 1, _KEEP
+            fresh = (scoring or objective.information)(z)
+        outcome = advance(z, value, gradient, fresh)
+        n_eval, fresh = n_eval + 1, None
         if confirm and outcome >= bfgs.CONVERGED and scalars[bfgs.VALUE] < renewed_at - tolerance and n_eval < limit:
             z, renewed_at = state[bfgs.BEST].copy(), scalars[bfgs.VALUE]
-            arguments = renewed_at, state[bfgs.GRADIENT].copy(), np.ascontiguousarray(objective.information(z))
-            scalars[:] = np.inf, 0.0, max_step, max_step, 3 * tolerance
-            outcome, scalars[bfgs.TOLERANCE] = bfgs.advance(z, *arguments, state, scalars, model), tolerance
+            scalars[:] = np.inf, 0.0, max_step, max_step, 3 * tolerance, 0.0
+            outcome = advance(z, renewed_at, state[bfgs.GRADIENT], objective.information(z))
+            scalars[bfgs.TOLERANCE] = tolerance
+        z = state[bfgs.TRIAL].copy()  # the objective may keep the point that it was given
         if outcome >= bfgs.CONVERGED or n_eval >= limit:
             best = float(scalars[bfgs.VALUE])
             return Optimum(state[bfgs.BEST], best, state[bfgs.GRADIENT], n_eval, outcome == bfgs.CONVERGED)
+
+
+def _stepper(descent: bfgs.Descent) -> Callable[[np.ndarray, float, np.ndarray, np.ndarray | None], float]:
+    """`bfgs.advance`, compiled if that is possible."""
+    state, scalars, matrices = descent
+    trial, trial_gradient, curvature = state[bfgs.TRIAL], state[bfgs.TRIAL_GRADIENT], matrices[bfgs.FRESH, :, :-1]
+    step: Callable[[int], float]
+    try:
+        step = compiler.Bound("bfgs.advance", descent)
+    except compiler.Unavailable:
+        step = np.errstate(all="ignore")(lambda renew: bfgs.advance(renew, descent))
+
+    def advance(z: np.ndarray, value: float, gradient: np.ndarray, fresh: np.ndarray | None) -> float:
+        trial[:], trial_gradient[:], scalars[bfgs.TRIAL_VALUE] = z, gradient, value
+        if fresh is not None:
+            curvature[:] = fresh
+        return step(fresh is not None)
+
+    return advance
 
 
 def _with_scipy(

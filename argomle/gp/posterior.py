@@ -70,7 +70,7 @@ class Posterior:
         variance = np.full(len(where), model.field_variance(self._parameters))
         for rows, wanted in self._batches(where, labels):
             points = likelihood._points.take(rows, axis=1)
-            weights, variance[wanted] = solvers.choose(model).krige(model, self._slots, points, where[wanted])
+            weights, variance[wanted] = solvers.krige(model, self._slots, points, where[wanted])
             mean[wanted] += self._residuals[rows] @ weights
             unexplained[wanted] -= weights.T @ self._basis[rows]
         variance += np.einsum("ij,ij->i", unexplained @ self.mean.covariance, unexplained)

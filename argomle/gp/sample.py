@@ -1,6 +1,5 @@
 """The observations of one window, checked and laid out as the solvers take them."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -117,15 +116,3 @@ def split(points: np.ndarray, blocks: ArrayLike | None) -> list[np.ndarray]:
     ordered = labels[order]
     edges = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(order)]
     return [order[start:stop] for start, stop in pairwise(edges)]
-
-
-def pack(points: np.ndarray, members: Sequence[np.ndarray], signs: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The engine's `points` and `blocks`."""
-    table, start = [], 0
-    for index, sign in zip(members, signs, strict=True):
-        table.append((start, len(index), len(index), sign))
-        start += -(-len(index) // 8) * 8
-    source = np.zeros(start, dtype=np.intp)  # padding repeats the first point
-    for row, index in zip(table, members, strict=True):
-        source[row[0] : row[0] + len(index)] = index
-    return points.take(source, axis=1), np.array(table, dtype=np.int64)

@@ -35,14 +35,6 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_a_second_process_does_not_compile_again():
-    code = (
-        "from argomle.runner.compiling import compile_once; compile_once(); from argomle.gp import bfgs, engine;"
-        "print(len(engine.evaluate.stats.cache_misses), len(bfgs.advance.stats.cache_misses))"
-    )
-    assert [subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(2)][1] == "0 0\n"
-
-
 def test_a_bad_key_is_exit_2_with_the_nearest_real_one(project):
     status, text = project.spawn("run", "window.radius=400")
     assert (status, "window.radius_km" in text, project.out.exists()) == (2, True, False)

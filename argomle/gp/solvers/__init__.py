@@ -1,20 +1,17 @@
 """Two ways to do the linear algebra: `plain`, which states the method in NumPy and LAPACK, and the compiled `simd`.
 
-Each is a module with the same four names:
-
-- `Evaluator(model, window)`, called for the nll, its gradient and its average information;
-- `solve`, which applies one block's K⁻¹;
-- `krige`, for kriging weights;
-- `sweep`, which predicts each point from those before it.
-
-`vecchia` cuts a large block into a signed sum of small ones, which either solver then takes.
+Each is a module with the names that end this file. These take the compiled one, unless it cannot do the kernel or
+could not be compiled. `vecchia` cuts a large block into a signed sum of small ones, which either solver then takes.
 """
 
-from types import ModuleType
-from typing import NamedTuple
+import importlib
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from argomle.gp.compiler import Unavailable
 from argomle.gp.model import Model
 
 VALUE, GRADIENT, INFORMATION = range(3)  # how much to compute
@@ -28,6 +25,9 @@ class Window(NamedTuple):
     pieces: list[np.ndarray]  # indices into the points
     signs: list[int]
     basis: np.ndarray | None = None  # (n, p) of the mean, with the flat columns first
+    n_flat: int = 0
+    of_mean: int = 0  # how many parameters Λ has
+    single: bool = False  # whether single precision may be used
 
 
 class ColumnPrior(NamedTuple):
@@ -37,8 +37,43 @@ class ColumnPrior(NamedTuple):
     jacobian: np.ndarray  # ∂log λ / ∂(the mean's part of z)
 
 
-def choose(model: Model) -> ModuleType:
-    """The fastest solver that can do this model."""
-    from argomle.gp.solvers import plain, simd
+@cache
+def _find(solver: str, name: str) -> Any:
+    return getattr(importlib.import_module(f"{__name__}.{solver}"), name)
 
-    return plain if model._polynomials is None else simd
+
+def _fastest(name: str, model: Model, *arguments: Any) -> Any:
+    if model._polynomials is not None:
+        try:
+            return _find("simd", name)(model, *arguments)
+        except Unavailable:
+            pass
+    return _find("plain", name)(model, *arguments)
+
+
+def evaluator(model: Model, window: Window) -> Callable[..., Evaluation]:
+    """A function of the model's part of z, of how much to compute, and of a `ColumnPrior` if there is a mean.
+
+    Its gradient and information are for the model's parameters and then the mean's. Infinity means K is singular.
+    """
+    return _fastest("Evaluator", model, window)
+
+
+def solve(model: Model, slots: np.ndarray, points: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """K⁻¹·right for one block, where `right` is (n, m)."""
+    return _fastest("solve", model, slots, points, right)
+
+
+def krige(model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """K⁻¹k (n, m) for `targets` (m, 3), and the field's remaining variance (m,)."""
+    return _fastest("krige", model, slots, points, targets)
+
+
+def sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> np.ndarray:
+    """(2, n): each point's residual and variance, given those of the first `observed` points that come before it."""
+    return _fastest("sweep", model, slots, points, observed)
+
+
+def absorb(model: Model, table: np.ndarray, r: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """As `mixture.absorb`."""
+    return _fastest("absorb", model, table, r, s)

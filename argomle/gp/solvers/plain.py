@@ -19,6 +19,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.spatial.distance import cdist
 
+from argomle.gp import mixture
 from argomle.gp.kernels import slope
 from argomle.gp.model import Model
 from argomle.gp.sample import FLOAT, NOISE, Y
@@ -56,12 +57,10 @@ def _cholesky(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray
 
 
 def solve(model: Model, slots: np.ndarray, points: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """K⁻¹·right for one block, where `right` is (n, m)."""
     return cho_solve((_cholesky(model, slots, points), True), right, check_finite=False)
 
 
 def krige(model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """K⁻¹k (n, m), and the field's remaining variance (m,)."""
     cross, variance = np.zeros((points.shape[1], len(targets))), 0.0
     for t, term in enumerate(model._terms):
         if not term.per_float:
@@ -73,13 +72,34 @@ def krige(model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarr
 
 
 def sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> np.ndarray:
-    """(2, n): each point's residual and variance, given those of the first `observed` points that come before it."""
     field, noise = _without_white(model, slots, points), _white(slots, points[:, :observed])
+    if not np.isnan(slots[-1]):
+        return _absorb_in_turn(field, points[Y], mixture.tabulate(*np.exp(slots[-2:])), observed)[1][:2]
     factor = np.linalg.cholesky(field[:observed, :observed] + noise)
     links = solve_triangular(factor, field[:observed, observed:], lower=True)
     whitened, deviation = solve_triangular(factor, points[Y, :observed], lower=True), np.diagonal(factor)
     later = points[Y, observed:] - whitened @ links, np.diagonal(field)[observed:] - np.square(links).sum(axis=0)
     return np.hstack([(whitened * deviation, deviation**2), later])
+
+
+def absorb(model: Model, table: np.ndarray, r: np.ndarray, s: np.ndarray) -> np.ndarray:
+    return mixture.absorb(table, r, s)
+
+
+def _absorb_in_turn(field: np.ndarray, y: np.ndarray, table: np.ndarray, observed: int) -> tuple:
+    """Under heavy-tailed noise each observation updates a Gaussian belief about the field at the later ones.
+
+    Returns the nll; rows of r, s, g and h (see `mixture.absorb`); and each point's covariances with the later ones.
+    """
+    nll, links, found = 0.0, np.zeros_like(field), np.zeros((4, len(y)), field.dtype)
+    r, s, g, h = found
+    for i in range(len(y)):
+        links[i, i:] = field[i, i:] - (h[:i] * links[:i, i]) @ links[:i, i:]
+        r[i], s[i] = y[i] - g[:i] @ links[:i, i], links[i, i]
+        if i < observed:
+            log_density, g[i], h[i] = mixture.absorb(table, r[i : i + 1], s[i : i + 1])[:, 0]
+            nll -= log_density
+    return nll, found, links
 
 
 class Evaluator:
@@ -89,18 +109,17 @@ class Evaluator:
         self._model, self._window = model, window
 
     def __call__(self, z: np.ndarray, want: int, columns: ColumnPrior | None = None) -> Evaluation:
-        """`z` is the model's part alone. The results are for that and then the mean's. Infinity means K is singular."""
         columns = columns or ColumnPrior(np.empty(0), np.empty((0, 0)))
         try:
-            return self._gaussian(self._model._slot_values(z), want, columns)
+            slots = self._model._slot_values(z)
+            return self._student(slots, want) if self._model.heavy_tailed else self._gaussian(slots, want, columns)
         except np.linalg.LinAlgError:
             count = len(z) + columns.jacobian.shape[1]
             return np.inf, np.zeros(count), np.zeros((count, count))
 
     def _gaussian(self, slots: np.ndarray, want: int, columns: ColumnPrior) -> Evaluation:
-        model, (points, pieces, signs, basis) = self._model, self._window
+        model, (points, pieces, signs, basis, n_flat, *_) = self._model, self._window
         basis = np.empty((points.shape[1], 0)) if basis is None else basis
-        n_flat = basis.shape[1] - len(columns.deviations)
         basis, y = basis * np.r_[np.ones(n_flat), columns.deviations], points[Y]
 
         nll, a, b = 0.0, np.diag(1.0 * (np.arange(basis.shape[1]) >= n_flat)), np.zeros(basis.shape[1])
@@ -138,3 +157,29 @@ class Evaluator:
         corner = within - through_mean @ a_inverse @ np.transpose(through_mean)
         information = np.block([[corner, cross.T], [cross, moved @ moved.T - moved @ a_inverse @ moved.T]])
         return float(nll), np.r_[gradient, of_mean], 0.5 * information
+
+    def _student(self, slots: np.ndarray, want: int) -> Evaluation:
+        """The gradient comes from an imaginary step in each slot, which is exact to the last digit."""
+        model, table, step = self._model, mixture.tabulate(*np.exp(slots[-2:])), 1e-30j
+        wider, heavier, loading = table + 0j, table + 0j, model._to_slots[0]
+        wider[mixture.VARIANCE] *= 1 + step
+        heavier[mixture.LOG_WEIGHT] += step * table[mixture.WEIGHT_SLOPE]
+        nll, gradient, information = 0.0, np.zeros(len(slots)), np.zeros((len(slots),) * 2)
+        for rows, sign in zip(self._window.pieces, self._window.signs, strict=True):
+            points = self._window.points[:, rows]
+            field, y = _without_white(model, slots, points), points[Y]
+            value, (_, _, g, h), links = _absorb_in_turn(field, y, table, len(y))
+            nll += sign * value
+            if not np.isfinite(nll):
+                raise np.linalg.LinAlgError
+            if want == VALUE:
+                continue
+            derivatives = list(_derivatives(model, slots, points))
+            moves: list[tuple] = [*((k, table) for k in derivatives[:-1]), (0, wider), (0, heavier)]
+            for slot, (k, mix) in enumerate(moves):
+                if loading[slot].any():
+                    gradient[slot] += sign * _absorb_in_turn(field + step * k, y, mix, len(y))[0].imag / step.imag
+            whitener = solve_triangular(links.T * h, np.eye(len(y)), lower=True, unit_diagonal=True)
+            pushed = whitener @ np.transpose([k @ (g @ whitener) for k in derivatives])
+            information[:-1, :-1] += 0.5 * sign * pushed.T * np.maximum(h, 0) @ pushed
+        return float(nll), gradient @ loading, loading.T @ information @ loading

@@ -9,8 +9,8 @@ Here they are stored packed, and every O(n³) step is `subtract_product` on 8×8
 
 import numpy as np
 
-from argomle.gp.compiler import inlined, inner
-from argomle.gp.lanes import item, load, spread, store, subtract_product
+from argomle.gp.compiler import compiled, inlined
+from argomle.gp.solvers.simd.lanes import item, load, store, subtract_product, zeros
 
 
 @inlined
@@ -33,7 +33,7 @@ def substitute(factor: np.ndarray, diagonal: int, x: np.ndarray, top: int) -> No
         store(x, top + row, 0, value)
 
 
-@inner
+@compiled
 def solve(factor: np.ndarray, x: np.ndarray, at: int, first: int, last: int) -> None:
     """Replace tiles `first` … `last`−1 of the panel at `x[at:]`, which is zero above them, by L⁻¹ times it."""
     for tile in range(first, last):
@@ -42,19 +42,41 @@ def solve(factor: np.ndarray, x: np.ndarray, at: int, first: int, last: int) -> 
         substitute(factor, panel + 8 * tile, x, top)
 
 
-@inner
+@compiled
+def solve_back(factor: np.ndarray, x: np.ndarray, panels: int) -> None:
+    """Replace the panel `x` by L⁻ᵀ times it."""
+    for panel in range(panels - 1, -1, -1):
+        at, top = upper_at(panel), 8 * panel
+        for row in range(top + 6, top - 1, -1):
+            value = load(x, row, 0)
+            for below in range(row + 1, top + 8):
+                value -= item(factor, at + row, below - top) * load(x, below, 0)
+            store(x, row, 0, value)
+        for row in range(top):
+            value = load(x, row, 0)
+            for column in range(8):
+                value -= item(factor, at + row, column) * load(x, top + column, 0)
+            store(x, row, 0, value)
+
+
+@inlined
+def clear(x: np.ndarray, at: int, count: int) -> None:
+    for row in range(at, at + count):
+        store(x, row, 0, 0.0)
+
+
+@compiled
 def invert(factor: np.ndarray, inverse: np.ndarray, panels: int) -> None:
     """Fill the lower array `inverse` with M."""
     for panel in range(panels):
         at = lower_at(panel, panels)
-        for row in range(8 * panel, 8 * panels):
-            store(inverse, at + row, 0, 0.0)
+        clear(inverse, at + 8 * panel, 8 * (panels - panel))
         for column in range(8):
             inverse[at + 8 * panel + column, column] = 1.0
         solve(factor, inverse, at, panel, panels)
 
 
-@inner
+@compiled
 def sandwich(
     inverse: np.ndarray,
     panels: int,
@@ -68,7 +90,7 @@ def sandwich(
     size = 8 * panels
     for panel in range(panels):
         at, top = lower_at(panel, panels), 8 * panel
-        before = after = spread(0.0)
+        before = after = zeros(inverse)
         for row in range(top, size):
             m = load(inverse, at + row, 0)
             store(scratch, row, 0, m * -a[row] - before * (0.5 * b[row]))
@@ -78,16 +100,15 @@ def sandwich(
             after += load(inverse, at + row, 0) * b[row]
         for other in range(panel, panels):
             tile, start = upper_at(other) + top, 8 * other
-            for row in range(8):
-                store(out, tile + row, 0, 0.0)
+            clear(out, tile, 8)
             subtract_product(out, tile, scratch, start, inverse, lower_at(other, panels) + start, size - start)
 
 
-@inner
+@compiled
 def apply_transpose(inverse: np.ndarray, panels: int, g: np.ndarray, out: np.ndarray) -> None:
     """`out[0]` = Mᵀ·g."""
     for panel in range(panels):
-        at, running = lower_at(panel, panels), spread(0.0)
+        at, running = lower_at(panel, panels), zeros(inverse)
         for row in range(8 * panel, 8 * panels):
             running += load(inverse, at + row, 0) * g[row]
         store(out, 0, 8 * panel, running)

@@ -1,0 +1,249 @@
+"""Eight values as one number, for use inside compiled functions. They have the precision of the array they came from.
+
+LLVM maps the type onto whatever vector registers the processor has, so the loops that use it are vectorised by
+construction. `+ - * /` work between lanes and with scalars. Nothing here checks bounds.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from argomle.gp.compiler import processor
+
+WIDTH = 8
+_WIDE_REGISTERS = "+avx512f" in processor()[1]
+_DOUBLE, _SINGLE, _INDEX = ir.DoubleType(), ir.FloatType(), ir.IntType(32)
+_FUSE = ("contract",)
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.vector = dtype, ir.VectorType(_DOUBLE if dtype == types.float64 else _SINGLE, WIDTH)
+        super().__init__(f"lanes_of_{dtype}")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, kind.vector)
+
+
+def _constant(vector: Any, value: float) -> ir.Constant:
+    return ir.Constant(vector, [ir.Constant(vector.element, float(value))] * vector.count)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
+
+
+def _as(builder: Any, vector: Any, value: Any) -> Any:
+    """A scalar or lanes of either precision, as this type of vector."""
+    if value.type == vector:
+        return value
+    convert = builder.fpext if vector.element == _DOUBLE else builder.fptrunc
+    if isinstance(value.type, ir.VectorType):
+        return convert(value, vector)
+    one = builder.insert_element(ir.Constant(vector, None), convert(value, vector.element), _INDEX(0))
+    return _shuffle(builder, one, one, [0] * vector.count)
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    vector = values[0].type
+    name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
+    kind = ir.FunctionType(vector, [vector] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
+    model = context.data_model_manager[kind]
+    width = builder.extract_value(model.get(builder, array, "shape"), 1)
+    return builder.gep(model.get(builder, array, "data"), [builder.add(builder.mul(row, width), column)])
+
+
+def _read(builder: Any, vector: Any, address: Any) -> Any:
+    return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
+
+
+def _write(builder: Any, vector: Any, address: Any, value: Any) -> None:
+    builder.store(_as(builder, vector, value), builder.bitcast(address, vector.as_pointer()), align=4)
+
+
+def _arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+    @type_callable(symbol)
+    def result_type(context: Any) -> Any:
+        def typer(a: Any, b: Any) -> Any:
+            lanes, other = (a, b) if isinstance(a, _Lanes) else (b, a)
+            return lanes if isinstance(lanes, _Lanes) and (other == lanes or isinstance(other, types.Float)) else None
+
+        return typer
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = (_as(builder, signature.return_type.vector, value) for value in args)
+        return getattr(builder, instruction)(*operands, flags=_FUSE)
+
+    for pair in ((_Lanes, _Lanes), (_Lanes, types.Float), (types.Float, _Lanes)):
+        lower_builtin(symbol, *pair)(emit)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _arithmetic(getattr(operator, _name), _instruction)
+    _arithmetic(getattr(operator, "i" + _name), _instruction)
+
+
+def _primitive(function: Callable[..., Any]) -> Any:
+    return intrinsic(function)
+
+
+@_primitive
+def zeros(typing: Any, array: Any) -> Any:
+    """0 in every lane, in this array's precision."""
+    lanes = _Lanes(array.dtype)
+    return lanes(array), lambda context, builder, signature, args: _constant(lanes.vector, 0)
+
+
+@_primitive
+def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """`array[row, column : column + 8]` of a C-contiguous array."""
+    lanes = _Lanes(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _read(builder, lanes.vector, _address(context, builder, array, *args))
+
+    return lanes(array, types.intp, types.intp), emit
+
+
+@_primitive
+def item(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """`array[row, column]`, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args))
+
+    return array.dtype(array, types.intp, types.intp), emit
+
+
+@_primitive
+def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """`array[row, column : column + 8] = value`, a scalar or lanes of either precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        _write(builder, _Lanes(array.dtype).vector, _address(context, builder, array, *args[:3]), args[3])
+
+    return types.void(array, types.intp, types.intp, value), emit
+
+
+@_primitive
+def widen(typing: Any, value: Any) -> Any:
+    """The same lanes in double precision."""
+    lanes = _Lanes(types.float64)
+    return lanes(value), lambda context, builder, signature, args: _as(builder, lanes.vector, args[0])
+
+
+@_primitive
+def lane(typing: Any, value: Any, index: Any) -> Any:
+    return value.dtype(value, types.intp), lambda context, builder, signature, args: builder.extract_element(*args)
+
+
+@_primitive
+def total(typing: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [builder.extract_element(args[0], _INDEX(index)) for index in range(WIDTH)]
+        while half := len(parts) // 2:
+            parts = [builder.fadd(a, b) for a, b in zip(parts[:half], parts[half:], strict=True)]
+        return parts[0]
+
+    return value.dtype(value), emit
+
+
+@_primitive
+def same(typing: Any, value: Any, scalar: Any) -> Any:
+    """1 in the lanes that equal the scalar, and 0 elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        equal = builder.fcmp_ordered("==", args[0], _as(builder, value.vector, args[1]))
+        return builder.select(equal, _constant(value.vector, 1), _constant(value.vector, 0))
+
+    return value(value, scalar), emit
+
+
+@_primitive
+def tiny(typing: Any, array: Any) -> Any:
+    """A squared distance that changes no covariance in this array's precision, and that can be divided by."""
+    value = _DOUBLE(1e-100 if array.dtype == types.float64 else 1e-20)
+    return types.float64(array), lambda context, builder, signature, args: value
+
+
+@_primitive
+def sqrt(typing: Any, value: Any) -> Any:
+    return value(value), lambda context, builder, signature, args: _call(builder, "sqrt", *args)
+
+
+@_primitive
+def decay(typing: Any, value: Any) -> Any:
+    """exp(−x) for x ≥ 0, to 1e-14 or 1e-7. It levels off at x = 60 or 28, which keeps slow subnormal numbers away."""
+    size, fraction, bias, terms, limit = (
+        (64, 52, 1023, 12, 60) if value.dtype == types.float64 else (32, 23, 127, 8, 28)
+    )
+    integers = ir.VectorType(ir.IntType(size), WIDTH)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def constant(number: float) -> Any:
+            return _constant(value.vector, number)
+
+        x = builder.select(builder.fcmp_ordered("<", args[0], constant(limit)), args[0], constant(limit))
+        # exp(−x) = 2^k·exp(r), |r| ≤ ½ log 2. Adding this large number rounds k, and leaves it in the low bits.
+        magic = constant(1.5 * 2**fraction + bias)
+        shifted = _call(builder, "fmuladd", x, constant(-1 / math.log(2)), magic)
+        r = _call(builder, "fmuladd", builder.fsub(shifted, magic), constant(-math.log(2)), builder.fneg(x))
+        # The Taylor series, summed in pairs (Estrin's scheme) so that the multiplications overlap.
+        series = [constant(1 / math.factorial(order)) for order in range(terms)]
+        while len(series) > 1:
+            pairs = zip(series[::2], series[1::2], strict=False)
+            series = [_call(builder, "fmuladd", b, r, a) for a, b in pairs] + series[len(series) // 2 * 2 :]
+            r = builder.fmul(r, r)
+        power = builder.shl(builder.bitcast(shifted, integers), ir.Constant(integers, [fraction] * WIDTH))
+        return builder.fmul(series[0], builder.bitcast(power, value.vector))
+
+    return value(value), emit
+
+
+@_primitive
+def subtract_product(typing: Any, c: Any, c_row: Any, a: Any, a_row: Any, b: Any, b_row: Any, count: Any) -> Any:
+    """`c[c_row:][:8] -= a[a_row:][:count].T @ b[b_row:][:count]`, for arrays 8 wide and a count divisible by 4.
+
+    Nearly all of a fit's arithmetic happens here.
+    """
+    if not c.dtype == a.dtype == b.dtype:
+        return None
+    vector = _Lanes(c.dtype).vector
+    # A tile's running sums have to stay in registers: all eight rows fit, but for doubles without AVX-512.
+    at_once = WIDTH if _WIDE_REGISTERS or c.dtype == types.float32 else 4
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        index = args[6].type
+        out, left, right = (
+            _address(context, builder, kind, args[2 * i], args[2 * i + 1], index(0)) for i, kind in enumerate((c, a, b))
+        )
+        for first in range(0, WIDTH, at_once):
+            targets = {row: builder.gep(out, [index(WIDTH * row)]) for row in range(first, first + at_once)}
+            sums = {row: cgutils.alloca_once_value(builder, _read(builder, vector, at)) for row, at in targets.items()}
+            stop = builder.mul(args[6], index(WIDTH))
+            with cgutils.for_range_slice(builder, index(0), stop, index(4 * WIDTH)) as (offset, _):
+                left_rows, right_rows = builder.gep(left, [offset]), builder.gep(right, [offset])
+                for step in range(0, 4 * WIDTH, WIDTH):
+                    across = builder.fneg(_read(builder, vector, builder.gep(right_rows, [index(step)])))
+                    for row, running in sums.items():
+                        down = _as(builder, vector, builder.load(builder.gep(left_rows, [index(step + row)])))
+                        builder.store(_call(builder, "fmuladd", down, across, builder.load(running)), running)
+            for row, at in targets.items():
+                _write(builder, vector, at, builder.load(sums[row]))
+
+    return types.void(c, types.intp, a, types.intp, b, types.intp, types.intp), emit

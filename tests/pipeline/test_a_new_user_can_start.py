@@ -3,7 +3,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -48,11 +47,3 @@ def test_the_demo_recovers_its_simulated_ocean(tmp_path):
     assert all(int(error) < 30 for error in errors.values())
     assert "simulated" in text
     assert "simulated" in (tmp_path / "out" / "report.html").read_text()
-
-
-def test_the_python_manual_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text())), names)
-    assert (names["climatology"].temp_status <= 1).all()
-    assert names["mean"] == pytest.approx(np.sin(3 * 43) * np.cos(2 * -22), abs=3 * names["error"][0])

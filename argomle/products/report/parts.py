@@ -1,5 +1,6 @@
 """What a report is made of, and how its numbers and units are written."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,6 +12,10 @@ if TYPE_CHECKING:
 
 _SPELLINGS = {"degree_Celsius": "°C", "degree_Fahrenheit": "°F", "degree_Rankine": "°R", "K2": "K²", "day": "days"}
 _SPELLINGS |= {"degree": "degrees", "1": ""}
+_POWER, _RAISED = (
+    re.compile(r"(?:(?<=[a-zA-Z])-\d|(?<=[)mJWK])\d)(?![\w.])"),
+    str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"),
+)
 
 
 class Picture(NamedTuple):
@@ -44,7 +49,7 @@ def units_of(attributes: Mapping[str, Any]) -> str:
     units = str(attributes.get("units", attributes.get("source_units", "")))
     if units.endswith("(10 year)-1"):
         return f"{units_of({'units': units.removesuffix('(10 year)-1').strip()})} per decade".strip()
-    return _SPELLINGS.get(units, units.replace(")2", ")²"))
+    return _SPELLINGS.get(units, _POWER.sub(lambda power: power[0].translate(_RAISED), units))
 
 
 def number(value: float, digits: int = 3) -> str:

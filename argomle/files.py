@@ -1,12 +1,13 @@
 """Writing a file so that it is either whole or absent."""
 
 import contextlib
+import fcntl
 import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from argomle.errors import ArgomleError
+from argomle.errors import ArgomleError, InputError
 
 PARTIAL_SUFFIX = ".part"
 
@@ -38,3 +39,15 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def refuse_if_locked(path: Path, error: BaseException) -> None:
+    """A file that could not be opened may be whole, and only held by another program or closed to this user."""
+    if isinstance(error, PermissionError):
+        raise InputError(f"{path}: permission denied. Let this user read it, then run again.") from None
+    if isinstance(error, OSError) and os.environ.get("HDF5_USE_FILE_LOCKING", "").upper() not in ("FALSE", "0"):
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"{path} is locked by another program. Close it there, then run again.") from None

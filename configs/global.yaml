@@ -1,4 +1,5 @@
 # The whole globe at 1°, 500 km windows, 2007–2018. `argomle fetch` fills argo/; see docs/clusters.md for running it.
+estimator: joint
 input:
   paths: [argo/dac]
   variables: [temp, psal]

@@ -15,6 +15,7 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from argomle.config.estimator import implied_settings
 from argomle.config.schema import Config
 from argomle.errors import InputError
 
@@ -48,6 +49,8 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, ove
     """Validate a YAML file or a mapping, after applying `section.key=value` overrides."""
     if isinstance(source, Config):
         where, folder, raw = "configuration", source.folder, source.as_dict()
+        for section, key in source._implied:  # so that they follow a change of estimator
+            del raw[section][key]
     elif isinstance(source, Mapping):
         where, folder, raw = "configuration", Path.cwd(), _plain(source)
     else:
@@ -58,11 +61,14 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, ove
     raw = {key: value for key, value in copy.deepcopy(raw).items() if value is not None}  # an empty section
     for override in overrides:
         _apply(raw, override)
+    left_out = list(implied_settings(raw | {"estimator": "joint"}))
+    for (section, key), value in implied_settings(raw).items():
+        raw[section] = (raw.get(section) or {}) | {key: value}
     try:
         config = _validate(raw)
     except ValidationError as error:
         raise InputError(_explain(error, where)) from None
-    config._folder = folder
+    config._folder, config._implied = folder, left_out
     return config
 
 
@@ -180,7 +186,7 @@ def _apply(raw: dict[str, Any], override: str) -> None:
             raise InputError(f"--set {override}: `{parent}` is a value, not a section. Set it whole.")
     # A lone path may hold anything, `#` and `:` included.
     verbatim = (
-        key in ("output", "path", "paths", "target", "template")
+        key in ("output", "path", "paths", "target", "template", "bathymetry")
         and not text.startswith(("[", "'", '"'))
         and text != "null"
     )

@@ -1,6 +1,7 @@
 """Every key of the configuration, with its default and what it allows."""
 
 import datetime as dt
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -21,6 +22,9 @@ class Grid(Section):
     lon: tuple[float, float] | None = Field(None, description="west and east edges; [170, -170] crosses the date line")
     step: float = Field(1.0, ge=0.001, le=180, description="degrees; centres lie half a step inside the edges")
     mask_land: bool = Field(True, description="skip cells whose centre is on land")
+    bathymetry: str | None = Field(
+        None, min_length=1, description="a NetCDF file; closes water shallower than the level"
+    )
 
     @field_validator("lat")
     @classmethod
@@ -41,6 +45,24 @@ class Window(Section):
     radius_km: float = Field(500.0, gt=0, le=20016, description="great-circle radius about the cell centre")
     box_deg: float | None = Field(None, gt=0, le=180, description="half-width of a box that replaces the circle")
     min_obs: int = Field(30, ge=3, description="fewest observations to fit, all years together")
+    grow_to: int | None = Field(None, ge=3, description="widen a window until it holds this many; joint: 200")
+    max_radius_km: float | None = Field(
+        None, gt=0, le=20016, description="how far it may grow; default twice radius_km"
+    )
+    by_sea: bool = Field(False, description="measure the radius along paths by sea; joint: true")
+
+    @model_validator(mode="after")
+    def _can_grow(self) -> Self:
+        if self.grow_to and self.box_deg:
+            raise ValueError("a box cannot grow: remove window.box_deg or window.grow_to")
+        if self.max_radius_km and self.max_radius_km < self.radius_km:
+            raise ValueError("max_radius_km should be at least radius_km")
+        return self
+
+
+class Covariate(Section):
+    path: str = Field(min_length=1, description="a NetCDF file, a folder of them or a glob")
+    variable: str = Field(min_length=1, description="its name there")
 
 
 class Mean(Section):
@@ -51,6 +73,28 @@ class Mean(Section):
     screen_sd: float = Field(8.0, ge=3, description="how many robust standard deviations make an outlier gross")
     path: str | None = Field(None, description="method file: a gridded NetCDF climatology")
     variable: str | dict[str, str] | None = Field(None, description="method file: its name there, if not recognised")
+    joint: bool = Field(False, description="fit the mean inside the likelihood; joint: true")
+    standing_field: bool = Field(False, description="fronts and ridges that stay from year to year; joint: true")
+    covariates: Annotated[list[Covariate], BeforeValidator(listed)] = Field(
+        [], max_length=8, description="gridded fields that explain the data, as [{path: FILE, variable: NAME}]"
+    )
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """As the product has them."""
+        names = [re.sub("[^a-z0-9]+", "_", covariate.variable.lower()).strip("_")[:60] for covariate in self.covariates]
+        return [name if name and names.count(name) == 1 else f"{name}{n}" for n, name in enumerate(names, 1)]
+
+    @model_validator(mode="after")
+    def _terms_have_a_mean(self) -> Self:
+        if self.joint and self.method == "none":
+            raise ValueError("method `none` leaves no mean to fit jointly. Remove mean.joint, or use method `local`")
+        if (self.standing_field or self.covariates) and not self.joint:
+            key = "covariates are" if self.covariates else "standing_field is"
+            raise ValueError(f"{key} part of the joint mean. Set `estimator: joint`, with mean.method local or file")
+        if len({(covariate.path, covariate.variable) for covariate in self.covariates}) < len(self.covariates):
+            raise ValueError("a covariate is given twice")
+        return self
 
     @model_validator(mode="after")
     def _file_has_path(self) -> Self:
@@ -61,7 +105,7 @@ class Mean(Section):
 
 class Model(Section):
     kernel: str = Field("exponential", description=" | ".join(gp.KERNELS))
-    noise: str = Field("gaussian", description="gaussian | known | ar1 | arma11 | student-t | cauchy")
+    noise: str = Field("gaussian", description="gaussian | known | ar1 | arma11 | student-t | cauchy; joint: auto")
     metric: Literal["km", "degrees"] = Field("km", description="the unit of distances and ranges")
     time: bool = Field(True, description="false: a space-only model, month by month")
     fixed: dict[str, PositiveFloat] = Field({}, description="parameters held at a value, as {theta_t: 30}")
@@ -70,6 +114,8 @@ class Model(Section):
     )
     likelihood: Literal["auto", "exact"] = Field("auto", description="auto: Vecchia's approximation in dense years")
     vecchia_above: int = Field(1500, ge=1, description="observations in one year above which auto approximates")
+    prior: bool = Field(False, description="a prior on the parameters, learnt from the run's own data; joint: true")
+    calibrate: bool = Field(False, description="Student-t intervals, learnt from the training floats; joint: true")
 
     @model_validator(mode="before")
     @classmethod
@@ -82,7 +128,8 @@ class Model(Section):
 
     @model_validator(mode="after")
     def _supported(self) -> Self:
-        self.build()
+        if self.build().heavy_tailed and self.calibrate:
+            raise ValueError(f"noise `{self.noise}` has heavy tails of its own. Set model.calibrate to false")
         if self.noise == "known" and self.sigma is None:
             raise ValueError("noise `known` needs model.sigma: a standard deviation, or the name of a column of them")
         if self.noise != "known" and self.sigma is not None:
@@ -90,7 +137,8 @@ class Model(Section):
         return self
 
     def build(self) -> gp.Model:
-        return gp.Model(self.kernel, self.noise, self.time, self.fixed)
+        """Noise `auto` is arma11 until the input turns out to have no float ids."""
+        return gp.Model(self.kernel, "arma11" if self.noise == "auto" else self.noise, self.time, self.fixed)
 
     def sigma_of(self, variable: str) -> float | str | None:
         """The known noise of one variable: a standard deviation, or the name of a column of them."""
@@ -151,6 +199,9 @@ class Trends(Section):
 class Config(Section):
     """A whole validated configuration. Relative paths in it start from `folder`."""
 
+    estimator: Literal["classic", "joint"] = Field(
+        "classic", description="joint: the mean inside the likelihood, with honest errors; classic: the mean first"
+    )
     input: Input
     grid: Grid = Grid()
     window: Window = Window()
@@ -166,16 +217,29 @@ class Config(Section):
     output: str = Field(min_length=1, description="the folder for everything that argomle writes")
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _implied: list[tuple[str, str]] = PrivateAttr(default_factory=list)  # the keys that are left to `estimator`
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
         method, noise = self.optimizer.method, self.model.noise
         if method in gp.SECOND_ORDER and self.model.build().heavy_tailed:
             raise ValueError(f"optimizer.method `{method}` needs second derivatives, which model.noise `{noise}` lacks")
+        if self.mean.joint and self.model.build().heavy_tailed:
+            raise ValueError(
+                f"model.noise `{noise}` cannot be fitted with the joint mean, whose intervals are heavy-tailed "
+                "already. Remove it, or set `estimator: classic`"
+            )
+        if self.mean.joint and method in gp.SECOND_ORDER:
+            raise ValueError(
+                f"optimizer.method `{method}` needs second derivatives, which the joint mean lacks: use bfgs"
+            )
         for variable in self.input.variables if noise == "known" else ():
             if self.model.sigma_of(variable) is None:
                 raise ValueError(f"model.sigma has no entry for `{variable}`, which is among input.variables")
         return self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Config) and (vars(self), self.folder) == (vars(other), other.folder)
 
     @property
     def folder(self) -> Path:

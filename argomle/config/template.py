@@ -5,13 +5,15 @@ from collections.abc import Iterator
 
 from pydantic import BaseModel
 
+from argomle.config.estimator import implied_settings
 from argomle.config.schema import Config
 
 _HEAD = """\
 # Only input.paths and output are required. Paths start from this file's folder.
-# A key that is commented out shows its default; remove the `# ` before it to set it.
+# A key that is commented out shows its default under this estimator; remove the `# ` before it to set it.
 """
-_SET = {"paths": ["argo/dac"], "variables": ["temp"], "levels": [10, 300, 1500], "output": "out"}
+_SET = {"estimator": "joint", "paths": ["argo/dac"], "variables": ["temp"], "levels": [10, 300, 1500], "output": "out"}
+_IMPLIED = implied_settings(_SET)
 
 
 def _lines(model: type[BaseModel], depth: int) -> Iterator[str]:
@@ -21,7 +23,8 @@ def _lines(model: type[BaseModel], depth: int) -> Iterator[str]:
             yield f"{indent}# {key}:" if depth else f"\n{key}:"
             yield from _lines(field.annotation, depth + 1)
         else:
-            setting = f"{indent}{'' if key in _SET else '# '}{key}: {json.dumps(_SET.get(key, field.default))}"
+            default = _IMPLIED.get((model.__name__.lower(), key), field.default)
+            setting = f"{indent}{'' if key in _SET else '# '}{key}: {json.dumps(_SET.get(key, default))}"
             yield f"{'' if depth else chr(10)}{setting:<32}  # {field.description}"
 
 

@@ -1,6 +1,7 @@
 """Taking the mean off observations, and setting gross outliers aside."""
 
 import math
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -18,9 +19,9 @@ class Anomalies:
     So an anomaly does not depend on the grid, and the usual 1° grid shares its fits with the lattice.
     """
 
-    def __init__(self, mean: LocalMean) -> None:
+    def __init__(self, mean: LocalMean, coarseness: int = 1) -> None:
         self.surface = cache(mean.fit)
-        self.spacing = lattice_spacing(mean.settings.radius_km)
+        self.spacing, self.sea = coarseness * lattice_spacing(mean.settings.radius_km), mean.sea
 
     def of(
         self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray, values: np.ndarray
@@ -35,12 +36,30 @@ class Anomalies:
         order = np.argsort(nodes, kind="stable")
         for index in np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1):
             row, column = divmod(int(nodes[index[0]]), columns)
-            surface = self.surface((row + 0.5) * self.spacing - 90, (column + 0.5) * self.spacing - 180)
-            if surface is not None:
-                residuals[index] = values[index] - evaluate(surface, places, index, days[index])
-                gross[index] = np.abs(residuals[index]) > surface.limit
+            node = (row + 0.5) * self.spacing - 90, (column + 0.5) * self.spacing - 180
+            for centre, own in self._by_sea(places, index, node):
+                if (surface := self.surface(*centre)) is not None:
+                    residuals[own] = values[own] - evaluate(surface, places, own, days[own])
+                    gross[own] = np.abs(residuals[own]) > surface.limit
         residuals[np.abs(residuals) <= _ROUNDING * np.abs(values)] = 0
         return residuals, gross & (residuals != 0)
+
+    def _by_sea(
+        self, places: Places, index: np.ndarray, centre: tuple[float, float]
+    ) -> Iterator[tuple[tuple[float, float], np.ndarray]]:
+        """A node with its places. Those that land cuts off from it get a fit about one of themselves instead."""
+        limit = 2 * self.spacing * KM_PER_DEGREE
+        for tried in range(len(index) + 1):
+            if self.sea is None or self.sea.is_open_within(*centre, limit / 2):
+                yield centre, index
+                return
+            reached = np.isfinite(places.distances(index, *centre, limit, self.sea))
+            if reached.any():
+                yield centre, index[reached]
+            reached[0] |= tried > 0  # a place that does not reach itself is far inland
+            if not len(index := index[~reached]):
+                return
+            centre = float(places.lat[index[0]]), float(places.lon[index[0]])
 
 
 def lattice_spacing(radius_km: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from argomle.field import calendar, seasons
 from argomle.field.seasons import SeasonalMean
+from argomle.field.seaways import Seaways
 from argomle.field.sphere import EARTH_RADIUS_KM, chord, frame
 from argomle.field.windows import Places, Window
 
@@ -54,7 +55,10 @@ def _robust_limit(residuals: np.ndarray, sd: float | None) -> float:
 
 
 class LocalMean:
-    """Fits the mean about any place, from one set of observations. `before_fit` may raise, to interrupt."""
+    """Fits the mean about any place, from one set of observations. `before_fit` may raise, to interrupt.
+
+    With `sea`, it uses only the observations that are within reach by sea.
+    """
 
     def __init__(
         self,
@@ -64,8 +68,9 @@ class LocalMean:
         values: np.ndarray,
         settings: MeanSettings,
         before_fit: Callable[[], None] = lambda: None,
+        sea: Seaways | None = None,
     ) -> None:
-        self.before_fit = before_fit
+        self.before_fit, self.sea = before_fit, sea
         self.places, self.days, self.values, self.settings = Places(lat, lon), days, values, settings
         self.phases = calendar.phase(days)
         self.bins = (self.phases * _PHASE_BINS).astype(int) % _PHASE_BINS
@@ -76,8 +81,10 @@ class LocalMean:
     def _neighbourhood(self, lat: float, lon: float) -> tuple[np.ndarray, float]:
         radius, up = self.settings.radius_km, frame(lat, lon)[2]
         if self.places.tree.query_ball_point(up, chord(radius), return_length=True) >= FEWEST:
-            return self.places.select(Window(radius), lat, lon), radius
-        index = self.places.select(Window(WIDEST * radius), lat, lon)
+            index = self.places.select(Window(radius), lat, lon, self.sea)
+            if len(index) >= FEWEST:
+                return index, radius
+        index = self.places.select(Window(WIDEST * radius), lat, lon, self.sea)
         if len(index) <= FEWEST:
             return index, WIDEST * radius
         cosines = self.places.vectors[index] @ up

@@ -2,11 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from argomle.field.sphere import KM_PER_DEGREE, chord, frame, project, unit_vectors, wrap
+
+if TYPE_CHECKING:
+    from argomle.field.seaways import Seaways
 
 
 @dataclass(frozen=True)
@@ -29,20 +33,32 @@ class Places:
         self.lat, self.lon, self.vectors = lat, lon, unit_vectors(lat, lon)
         self.tree = KDTree(self.vectors, balanced_tree=False)
 
-    def select(self, window: Window, lat: float, lon: float) -> np.ndarray:
-        """The indices in the window about (lat, lon), in rising order."""
+    def select(self, window: Window, lat: float, lon: float, sea: "Seaways | None" = None) -> np.ndarray:
+        """The indices in the window about (lat, lon), in rising order. With `sea`, those within its reach by sea."""
         found = np.array(self.tree.query_ball_point(frame(lat, lon)[2], chord(window.reach_km)), dtype=np.intp)
         found.sort()
+        if sea is not None and not sea.is_open_within(lat, lon, window.reach_km):
+            found = found[np.isfinite(self.distances(found, lat, lon, window.reach_km + 1e-6, sea))]
         if window.box_deg is None:
             return found
         north, east = self.offsets(found, lat, lon, "degrees")
         return found[np.maximum(np.abs(north), np.abs(east)) <= window.box_deg]
 
-    def offsets(self, index: np.ndarray, lat: float, lon: float, metric: str = "km") -> tuple[np.ndarray, np.ndarray]:
+    def offsets(
+        self, index: np.ndarray | slice, lat: float, lon: float, metric: str = "km"
+    ) -> tuple[np.ndarray, np.ndarray]:
         """North and east of (lat, lon), in km or degrees."""
         if metric == "km":
             return project(self.vectors[index], lat, lon)
         return self.lat[index] - lat, wrap(self.lon[index] - lon)
+
+    def distances(
+        self, index: np.ndarray, lat: float, lon: float, limit_km: float, sea: "Seaways | None" = None
+    ) -> np.ndarray:
+        """In km: along great circles, or else by `sea`, and then infinite beyond the limit."""
+        if sea is not None:
+            return sea.distances(lat, lon, self.lat[index], self.lon[index], limit_km, self.vectors[index])
+        return np.hypot(*project(self.vectors[index], lat, lon))
 
     def count(self, window: Window, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """How many places each of many windows holds."""

@@ -11,3 +11,5 @@ class Status(enum.IntEnum):
     LAND = 4
     FAILED = 5
     PENDING = 6
+    FROM_REGION = 7  # the data say next to nothing of the ranges, so they are the prior's
+    TOO_SHALLOW = 8

@@ -7,11 +7,13 @@ import numpy as np
 from argomle.config import Config
 from argomle.field.calendar import year_block
 from argomle.field.grid import Grid, Tile
-from argomle.field.windows import Places
+from argomle.field.seaways import Seaways
+from argomle.field.windows import Places, Window
 from argomle.gp.effort import expected_seconds
-from argomle.mapping.neighbourhood import window_of
+from argomle.mapping.neighbourhood import Neighbourhood, widest_km, window_of
 from argomle.mapping.sample import Sample, Variables
 
+LAND, SHALLOW = 1, 2  # why a cell is closed
 # A tile should take a `_TILES`th of its level's time, but neither so little that writing it tells, nor so much that a
 # killed job loses a lot. Every fourth block is cut finer, to fill the gaps at the end of a run.
 _SIDE, _TILES, _SHORTEST, _LONGEST, _FINER = 16, 400, 0.7, 60.0, 4
@@ -37,14 +39,48 @@ class WindowCounts(NamedTuple):
         return cut(grid, np.where(self.enough(config), self.cost, 0))
 
 
-def count_windows(config: Config, grid: Grid, sample: Sample, land: np.ndarray) -> WindowCounts:
-    lat, lon = (axis[~land] for axis in grid.centres())
+def _count_by_year(config: Config, sample: Sample, window: Window, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     years = year_block(sample.days, config.input.months)
     sizes = np.zeros((len(lat), max(1, len(np.unique(years)))), dtype=np.int32)
-    for column, year in enumerate(np.unique(years)):
-        sizes[:, column] = Places(sample.lat[years == year], sample.lon[years == year]).count(
-            window_of(config), lat, lon
-        )
+    for column, year in enumerate(np.unique(years)) if len(lat) else ():
+        sizes[:, column] = Places(sample.lat[years == year], sample.lon[years == year]).count(window, lat, lon)
+    return sizes
+
+
+def _sizes(config: Config, sample: Sample, lat: np.ndarray, lon: np.ndarray, sea: Seaways | None) -> np.ndarray:
+    """(cell, year). Where a window grows or meets land this is an estimate, and the fit counts again.
+
+    It is exact in the cells that it leaves with too few observations, since those are never fitted.
+    """
+    sizes, settings = _count_by_year(config, sample, window_of(config), lat, lon), config.window
+    if settings.grow_to:
+        enough = max(settings.grow_to, settings.min_obs)
+        short = sizes.sum(axis=1) < enough
+        widest = _count_by_year(config, sample, Window(widest_km(config)), lat[short], lon[short])
+        sizes[short] = np.ceil(widest * np.minimum(1, enough / np.maximum(widest.sum(axis=1, keepdims=True), 1)))
+    few = np.flatnonzero((sizes.sum(axis=1) < settings.min_obs) & sizes.any(axis=1))
+    if sea is not None and len(few):
+        around = Neighbourhood(config, "", sample, sea=sea)
+        year = np.unique(year_block(sample.days, config.input.months), return_inverse=True)[1]
+        for cell in few:
+            sizes[cell] = np.bincount(year[around.window(lat[cell], lon[cell])], minlength=sizes.shape[1])
+    return sizes
+
+
+def seconds_to_fit(config: Config, sizes: np.ndarray) -> np.ndarray:
+    """On a typical core, from the sizes of each window's years (the last axis). Stored tiles depend on this."""
+    if not config.model.prior:
+        return expected_seconds(sizes) * (3 if config.mean.joint else 1)
+    return 4e-3 + (sizes * (2e-5 + np.minimum(sizes, 1500) * (8e-8 + 2e-10 * np.minimum(sizes, 1500)))).sum(axis=-1)
+
+
+def count_windows(
+    config: Config, grid: Grid, sample: Sample, closed: np.ndarray, sea: Seaways | None = None
+) -> WindowCounts:
+    """`closed` is LAND or SHALLOW in the cells that are not to be fitted."""
+    land = closed > 0
+    lat, lon = (axis[~land] for axis in grid.centres())
+    sizes = _sizes(config, sample, lat, lon, sea)
 
     def on_grid(values: np.ndarray, dtype: type = np.int32) -> np.ndarray:
         result: np.ndarray = np.zeros(land.shape, dtype)
@@ -52,7 +88,7 @@ def count_windows(config: Config, grid: Grid, sample: Sample, land: np.ndarray) 
         return result
 
     counts = (on_grid(values) for values in (sizes.sum(axis=1), np.count_nonzero(sizes, axis=1), sizes.max(axis=1)))
-    return WindowCounts(land.astype(np.int8), *counts, on_grid(expected_seconds(sizes), np.float64))  # type: ignore[call-arg]
+    return WindowCounts(closed.astype(np.int8), *counts, on_grid(seconds_to_fit(config, sizes), np.float64))  # type: ignore[call-arg]
 
 
 def cut(grid: Grid, cost: np.ndarray) -> dict[Tile, float]:

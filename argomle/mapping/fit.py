@@ -1,62 +1,96 @@
-"""The maximum-likelihood fit of each cell of a tile."""
+"""The fit of each cell of a tile."""
 
 import math
 from collections import Counter
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from argomle import gp
-from argomle.config import Config
 from argomle.field.calendar import year_block
 from argomle.field.grid import Grid, Tile
-from argomle.gp.model import SIGMA, Parameter
+from argomle.gp.kernels import RANGES
 from argomle.gp.status import Status
+from argomle.mapping.cell_model import CellModel
 from argomle.mapping.neighbourhood import Neighbourhood
+from argomle.mapping.prior import RelativePrior
 
 Fields = dict[str, np.ndarray]  # by the ending of their names, as "_phi"
-_GIVEN_SIGMA = SIGMA._replace(description="root mean square of the given errors")
+_SILENT = 0.9  # a prior's share from which an estimate is not called a measurement
 
 
-def reported_parameters(config: Config) -> tuple[Parameter, ...]:
-    model = config.model.build()
-    return model.parameters + (_GIVEN_SIGMA,) * model.needs_errors
-
-
-def fit_cells(around: Neighbourhood, grid: Grid, tile: Tile, wanted: np.ndarray, fields: Fields) -> Counter[str]:
+def fit_cells(
+    around: Neighbourhood,
+    grid: Grid,
+    tile: Tile,
+    wanted: np.ndarray,
+    fields: Fields,
+    prior_of: Callable[[tuple[int, int]], RelativePrior | None],
+) -> Counter[str]:
     """Fill `fields` in the `wanted` cells, and count the causes of failure.
 
-    Each cell starts from the one before, along a path that is fixed by the tile.
+    Without a prior each cell starts from the one before, along a path that is fixed by the tile.
     """
-    config, model, (lat, lon) = around.config, around.model, grid.centres(tile)
-    options, names = config.optimizer.model_dump(), [parameter.name for parameter in model.parameters]
+    config, (lat, lon) = around.config, grid.centres(tile)
     years, previous, failures = year_block(around.sample.days, config.input.months), None, Counter[str]()
     for cell in filter(wanted.__getitem__, tile.walk()):
         around.interrupt()
-        index = around.window(lat[cell], lon[cell])
-        values = around.sample.value[index]
-        found: dict[str, float] = {"n_obs": len(index), "n_years": len(set(years[index].tolist()))}
-        try:
-            data = around.coordinates(index, lat[cell], lon[cell]), values, around.blocks[index]
-            with np.errstate(all="ignore"):
-                likelihood = gp.Likelihood(*data, model, **around.noise(index), vecchia_above=around.vecchia_above)
-                fit = gp.fit(likelihood, previous, **options)
-        except (ArithmeticError, ValueError) as error:  # one bad cell never stops a run
-            found["status"], previous = Status.FAILED, None
-            failures[str(error).rstrip(".") or type(error).__name__] += 1
-        else:
-            found |= fit.parameters | {f"{name}_log_se": error for name, error in fit.log_se.items()}
-            found |= {name: getattr(fit, name) for name in ("nll", "aic", "n_eval", "approximate", "status")}
-            found["at_bound"], previous = sum(1 << names.index(name) for name in fit.at_bound), fit
-            if model.needs_errors:
-                found |= {"sigma": math.sqrt(np.mean(around.errors[index] ** 2)), "sigma_log_se": 0.0}
-            if fit.status == Status.FAILED:
-                failures[_why_failed(values)] += 1
+        model = CellModel(around, lat[cell], lon[cell])
+        found: dict[str, Any] = {"n_obs": len(model.index), "n_years": len(set(years[model.index].tolist()))}
+        if config.window.grow_to:
+            found["radius_km"] = model.window.radius_km
+        if len(model.index) >= config.window.min_obs:
+            try:
+                previous, described = _fit_cell(model, prior_of(cell), previous)
+                found |= described
+            except (ArithmeticError, ValueError) as error:  # one bad cell never stops a run
+                found["status"], previous = Status.FAILED, None
+                failures[str(error).rstrip(".") or type(error).__name__] += 1
         for name, value in found.items():
-            fields[f"_{name}"][cell] = value
+            fields[f"_{name}"][..., *cell] = value
     return failures
 
 
-def _why_failed(values: np.ndarray) -> str:
-    if not values.any():
-        return "every anomaly is zero"
-    return "the values are too large to square" if np.abs(values).max() > 1e150 else "the covariance is singular"
+def _fit_cell(model: CellModel, prior: RelativePrior | None, previous: gp.Fit | None) -> tuple[gp.Fit, dict[str, Any]]:
+    fit, likelihood = model.fit(prior, previous)
+    names = list(fit.parameters)
+    found: dict[str, Any] = fit.parameters | {f"{name}_log_se": error for name, error in fit.log_se.items()}
+    found |= {name: getattr(fit, name) for name in ("nll", "aic", "n_eval", "approximate", "status")}
+    found["at_bound"] = sum(1 << names.index(name) for name in fit.at_bound)
+    if model.around.model.needs_errors:
+        found |= {"sigma": math.sqrt(np.mean(model.around.errors[model.index] ** 2)), "sigma_log_se": 0.0}
+    if prior:
+        found |= {f"{name}_prior_share": share for name, share in fit.prior_share.items()}
+        found["status"] = _status_under_prior(fit)
+    if model.is_joint:
+        posterior = likelihood.mean_posterior(likelihood.logarithms(fit.parameters))
+        if model.covariates:
+            found |= _coefficients(model, posterior)
+            model = model.with_covariates(())  # the mean and its trend are the ocean's, whatever explains them
+            posterior = model.posterior(model.fit(prior)[0].parameters)
+        found |= model.mean.at_centre(posterior.coefficients, posterior.covariance)
+    return fit, found
+
+
+def _status_under_prior(fit: gp.Fit) -> Status:
+    """The verdict rests on what the data say: a small standard error that the prior gives is no measurement."""
+    ranges = [parameter.name for parameter in RANGES if parameter.name in fit.free]
+    if fit.status > Status.WEAKLY_IDENTIFIED or not ranges:
+        return fit.status
+    silent = [fit.prior_share[name] > _SILENT for name in ranges]
+    if all(silent):
+        return Status.FROM_REGION
+    loose = any(fit.log_se[name] ** 2 > 1 - fit.prior_share[name] for name in ("phi", *ranges))
+    return Status.WEAKLY_IDENTIFIED if loose or any(silent) else fit.status
+
+
+def _coefficients(model: CellModel, posterior: gp.MeanPosterior) -> dict[str, float]:
+    """A covariate that does not vary in the window, beyond a plane and a trend, has none."""
+    found: dict[str, float] = {}
+    columns, labels = model.mean.covariate_columns, model.around.config.mean.covariate_names
+    variances = np.diagonal(posterior.covariance)[columns]
+    for number, value, variance in zip(model.covariates, posterior.coefficients[columns], variances, strict=True):
+        if variance > 0:
+            found |= {f"{labels[number]}_coefficient": value, f"{labels[number]}_coefficient_se": math.sqrt(variance)}
+    return found

@@ -10,11 +10,14 @@ from argomle.field.anomalies import Anomalies
 from argomle.field.gridded import GriddedMean
 from argomle.field.mean import WIDEST, LocalMean, MeanSettings
 from argomle.field.seasons import STORED_ROWS, SeasonalMean
+from argomle.field.seaways import Seaways
 from argomle.field.sphere import KM_PER_DEGREE, wrap
-from argomle.mapping.neighbourhood import window_of
+from argomle.field.windows import Window
+from argomle.mapping.neighbourhood import widest_km, window_of
 from argomle.mapping.sample import Sample
 
 _FEWEST = 3  # observations in a cell's window for it to get a mean: the least that window.min_obs allows
+_FIRST_GUESS_COARSENESS = 3  # before a joint mean, this one serves only to find outliers and the size of the anomalies
 
 
 class MeanRemoved(NamedTuple):
@@ -26,7 +29,8 @@ class MeanRemoved(NamedTuple):
 
 def mean_halo_km(config: Config) -> float:
     """How far beyond a place lie the observations that its mean may use."""
-    return max(WIDEST * config.window.radius_km + KM_PER_DEGREE, window_of(config).reach_km)
+    spacing = _FIRST_GUESS_COARSENESS if config.mean.joint else 1
+    return max(WIDEST * config.window.radius_km + spacing * KM_PER_DEGREE, widest_km(config))
 
 
 class MeanField:
@@ -42,25 +46,27 @@ class MeanField:
         given: GriddedMean | None,
         epoch: float,
         interrupt: Callable[[], None] = lambda: None,
+        sea: Seaways | None = None,
     ) -> None:
         self.config, self.given, settings = config, given, config.mean
         self.sample = sample._replace(value=sample.value - given.at(*sample[:3])) if given else sample
+        self._widest = Window(widest_km(config)) if config.window.grow_to else window_of(config)
         self.covered, self.local = np.isfinite(self.sample.value), None
-        self.fits = settings.method == "local" or (given is not None and settings.screen)
+        self.fits = settings.method == "local" or (given is not None and (settings.screen or settings.joint))
         known = self.sample.take(self.covered).retained()
         if self.fits and known.size:
             screen, radius = settings.screen_sd if settings.screen else None, config.window.radius_km
             own = MeanSettings(radius, settings.harmonics, settings.trend, screen, given is not None, epoch)
-            self.local = LocalMean(*known[:4], own, interrupt)
-            self.lattice = Anomalies(self.local)
+            self.local = LocalMean(*known[:4], own, interrupt, sea)
+            self.lattice = Anomalies(self.local, _FIRST_GUESS_COARSENESS if settings.joint else 1)
 
     def at_cells(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """(STORED_ROWS, cells), each from a fit about the cell's own centre."""
         if self.given:
             return self.given.seasonal(lat, lon).to_array()
         means = np.full((STORED_ROWS, len(lat)), np.nan)
-        enough = self.local.places.count(window_of(self.config), lat, lon) >= _FEWEST if self.local else False
-        for cell in np.flatnonzero(enough):
+        enough = self.local.places.count(self._widest, lat, lon) >= _FEWEST if self.local else False
+        for cell in np.flatnonzero(enough) if not self.config.mean.joint else ():
             if surface := self.lattice.surface(float(lat[cell]), float(wrap(lon[cell]))):
                 means[:, cell] = surface.seasonal.to_array()
         return means
@@ -72,7 +78,10 @@ class MeanField:
             own = own.take(np.full(own.size, not self.fits))
             return MeanRemoved(own, means, 0, count - own.size)
         residuals, gross = self.lattice.of(*own[:4])
-        own = own if self.given else own._replace(value=residuals)
+        if self.config.mean.joint:
+            own = own._replace(value=residuals, taken_off=own.value - residuals)
+        elif not self.given:
+            own = own._replace(value=residuals)
         own = own.take(np.isfinite(own.value) & ~gross)
         return MeanRemoved(own, means, int(gross.sum()), count - own.size - int(gross.sum()))
 
@@ -88,7 +97,7 @@ class MeanField:
         It is the mean that the anomalies are taken from, drawn towards the cell's own as a point nears the centre, so
         that a prediction at the centre equals the map.
         """
-        if self.config.mean.method == "none":
+        if not self.given and (self.config.mean.method == "none" or self.config.mean.joint):
             return np.zeros(len(days))
         middle = np.array(centre)[:, None]
         own = SeasonalMean.from_array(self.at_cells(*middle)).series(days)[:, 0]

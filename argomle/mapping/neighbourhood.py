@@ -1,13 +1,13 @@
 """The observations about some cells, as one cell after another sees them. Fits and predictions all start here."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from argomle.config import Config
 from argomle.field import calendar
-from argomle.field.grid import Grid, Tile
+from argomle.field.seaways import Seaways
 from argomle.field.windows import Places, Window
 from argomle.mapping.sample import Sample
 
@@ -16,27 +16,22 @@ def window_of(config: Config) -> Window:
     return Window(config.window.radius_km, config.window.box_deg)
 
 
-class Cell(NamedTuple):
-    """A cell that has parameters to predict with."""
-
-    place: tuple[int, int]  # counted from its tile's corner
-    number: int  # counted through the whole grid
-    lat: float
-    lon: float
-    parameters: dict[str, float]
+def widest_km(config: Config) -> float:
+    """No observation of a cell's window is further from its centre."""
+    settings = config.window
+    return (settings.max_radius_km or 2 * settings.radius_km) if settings.grow_to else window_of(config).reach_km
 
 
-def cells_of(grid: Grid, tile: Tile, names: list[str], values: np.ndarray) -> Iterator[Cell]:
-    """The cells of a tile whose parameters, `values` (parameter, row, column), are known."""
-    lat, lon = grid.centres(tile)
-    for i, j in tile.walk():
-        if np.isfinite(values[0, i, j]):
-            parameters = dict(zip(names, values[:, i, j].tolist(), strict=True))
-            yield Cell((i, j), (tile.row + i) * grid.n_lon + tile.column + j, lat[i, j], lon[i, j], parameters)
+class WindowRows(NamedTuple):
+    rows: np.ndarray  # rising, with those that are withheld
+    radius_km: float
 
 
 class Neighbourhood:
-    """`rows` are the observations' places among all those of their level. `interrupt` may raise, to stop long work."""
+    """`rows` are the observations' places among all those of their level. `interrupt` may raise, to stop long work.
+
+    With `sea`, windows follow the water. A joint mean is stated at the time `epoch`.
+    """
 
     def __init__(
         self,
@@ -45,8 +40,10 @@ class Neighbourhood:
         sample: Sample,
         rows: np.ndarray | None = None,
         interrupt: Callable[[], None] = lambda: None,
+        sea: Seaways | None = None,
+        epoch: float = 0.0,
     ) -> None:
-        self.config, self.sample, self.interrupt = config, sample, interrupt
+        self.config, self.sample, self.interrupt, self.sea, self.epoch = config, sample, interrupt, sea, epoch
         self.rows = np.arange(sample.size) if rows is None else rows
         self.model, self.places, self.shape = config.model.build(), Places(sample.lat, sample.lon), window_of(config)
         self.blocks, self.floats = self.block_of(sample.days), sample.float_labels()
@@ -64,9 +61,23 @@ class Neighbourhood:
             return calendar.month_start([block, block + 1])
         return calendar.month_start(12 * block + calendar.first_month(self.config.input.months) + np.array([-1, 11]))
 
-    def window(self, lat: float, lon: float, withheld: bool = False) -> np.ndarray:
-        index = self.places.select(self.shape, lat, lon)
-        return index[self.sample.withheld[index] == 0] if self._withholds and not withheld else index
+    def retained(self, index: np.ndarray) -> np.ndarray:
+        return index[self.sample.withheld[index] == 0] if self._withholds else index
+
+    def grown_window(self, lat: float, lon: float) -> WindowRows:
+        """It grows until it holds `window.grow_to` observations that are not withheld, or can grow no more."""
+        index, wanted = self.places.select(self.shape, lat, lon, self.sea), self.config.window.grow_to
+        if not wanted or len(self.retained(index)) >= wanted:
+            return WindowRows(index, self.shape.reach_km)
+        widest = widest_km(self.config)
+        index = self.places.select(Window(widest), lat, lon)
+        km = self.places.distances(index, lat, lon, widest + 1e-6, self.sea)
+        known = km[self.sample.withheld[index] == 0]
+        radius = min(np.partition(known, wanted - 1)[wanted - 1], widest) if len(known) >= wanted else widest
+        return WindowRows(index[km <= radius + 1e-6], float(radius))
+
+    def window(self, lat: float, lon: float) -> np.ndarray:
+        return self.retained(self.grown_window(lat, lon).rows)
 
     def coordinates(self, index: np.ndarray, lat: float, lon: float) -> np.ndarray:
         """(n, 3): north, east and days."""

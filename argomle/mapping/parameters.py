@@ -1,29 +1,75 @@
-"""The parameters with which each cell predicts, and which cell answers for a place."""
+"""What each cell predicts with, and which cell answers for a place."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from argomle.config import Config
 from argomle.field.borrow import borrow
-from argomle.field.grid import Grid
+from argomle.field.grid import Grid, Tile
+from argomle.field.seaways import Seaways
 from argomle.field.sphere import chord, unit_vectors
 from argomle.gp.status import Status
-from argomle.mapping.fit import Fields
+from argomle.mapping.intervals import Intervals
 from argomle.mapping.neighbourhood import window_of
+from argomle.mapping.prior import RelativePrior
+from argomle.mapping.terms import all_parameters, free_parameters
 
-OWN, BORROWED, NONE = range(3)  # where a cell's parameters come from
-
-
-def parameter_names(config: Config) -> list[str]:
-    return [parameter.name for parameter in config.model.build().parameters]
+OWN, BORROWED, NONE, REGIONAL = range(4)  # where a cell's parameters come from
 
 
-def choose_parameters(config: Config, grid: Grid, fields: Fields) -> tuple[np.ndarray, np.ndarray]:
+class Cell(NamedTuple):
+    """A cell that has parameters to predict with."""
+
+    place: tuple[int, int]  # counted from its tile's corner
+    number: int  # counted through the whole grid
+    lat: float
+    lon: float
+    parameters: dict[str, float]
+    prior: RelativePrior | None = None
+    intervals: Intervals | None = None
+
+
+class Learnt(NamedTuple):
+    """What has been learnt for the cells of a grid, or of a tile. Whatever the configuration does without is None."""
+
+    centres: np.ndarray | None = None  # of the prior, (free parameter, row, column)
+    spread: np.ndarray | None = None  # (free parameter,)
+    intervals: Intervals | None = None
+    values: np.ndarray | None = None  # the parameters to predict with, (parameter, row, column)
+
+    def of(self, tile: Tile) -> "Learnt":
+        centres, values = (None if whole is None else whole[:, *tile.cells] for whole in (self.centres, self.values))
+        return self._replace(centres=centres, values=values)
+
+    def prior(self, config: Config, place: tuple[int, int]) -> RelativePrior | None:
+        if self.centres is None or self.spread is None:
+            return None
+        return RelativePrior(free_parameters(config), self.centres[:, *place], self.spread)
+
+    def cells(self, config: Config, grid: Grid, tile: Tile) -> Iterator[Cell]:
+        """Those of the tile that have parameters."""
+        assert self.values is not None
+        (lat, lon), names = grid.centres(tile), [parameter.name for parameter in all_parameters(config)]
+        for i, j in tile.walk():
+            if np.isfinite(self.values[0, i, j]):
+                number, prior = (tile.row + i) * grid.n_lon + tile.column + j, self.prior(config, (i, j))
+                parameters = dict(zip(names, self.values[:, i, j].tolist(), strict=True))
+                yield Cell((i, j), number, lat[i, j], lon[i, j], parameters, prior, self.intervals)
+
+
+def choose_parameters(
+    config: Config, grid: Grid, fields: Mapping[str, np.ndarray], sea: Seaways | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The values (parameter, lat, lon) and their source. A cell whose fit is unsound borrows from its neighbours."""
-    status, fitted = fields["_status"], np.array([fields[f"_{name}"] for name in parameter_names(config)])
-    sound, unsound = status <= Status.WEAKLY_IDENTIFIED, np.isin(status, (Status.NOT_CONVERGED, Status.FAILED))
-    values = borrow(*grid.centres(), fitted, sound, unsound, window_of(config).reach_km)
-    return values, np.where(sound, OWN, np.where(np.isfinite(values[0]), BORROWED, NONE)).astype(np.int8)
+    status, fitted = fields["_status"], np.array([fields[f"_{parameter.name}"] for parameter in all_parameters(config)])
+    regional = status == Status.FROM_REGION
+    sound, unsound = (status <= Status.WEAKLY_IDENTIFIED) | regional, status == Status.NOT_CONVERGED
+    unsound |= (status == Status.FAILED) & (not config.mean.joint)  # a joint mean fails with its fit
+    values = borrow(*grid.centres(), fitted, sound, unsound, window_of(config).reach_km, sea)
+    return values, np.select([regional, sound, np.isfinite(values[0])], [REGIONAL, OWN, BORROWED], NONE).astype(np.int8)
 
 
 def nearest_cells(grid: Grid, usable: np.ndarray, lat: np.ndarray, lon: np.ndarray, km: float) -> np.ndarray:

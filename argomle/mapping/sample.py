@@ -18,7 +18,10 @@ class Withheld(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Every column is float64. `floats` is negative where there is no id; `withheld` is 1 for the holdout."""
+    """Every column is float64. `floats` is negative where there is no id; `withheld` is 1 for the holdout.
+
+    For a joint mean, `taken_off` keeps the local mean that `value` has lost, and `covariates` is (n, k).
+    """
 
     lat: np.ndarray
     lon: np.ndarray
@@ -27,6 +30,12 @@ class Sample(NamedTuple):
     floats: np.ndarray
     errors: np.ndarray
     withheld: np.ndarray
+    taken_off: np.ndarray
+    covariates: np.ndarray
+
+    @property
+    def measured(self) -> np.ndarray:
+        return self.value + self.taken_off
 
     @property
     def size(self) -> int:
@@ -46,17 +55,22 @@ class Sample(NamedTuple):
 
     def variables(self) -> Variables:
         """For a checkpoint, which leaves out the columns that say nothing."""
-        blank = {"floats": -1, "errors": 0, "withheld": 0}
-        return {n: (("row",), column) for n, column in self._asdict().items() if (column != blank.get(n, np.nan)).any()}
+        blank = {"floats": -1, "errors": 0, "withheld": 0, "taken_off": 0}
+        return {
+            name: (("row", "covariate")[: column.ndim], column)
+            for name, column in self._asdict().items()
+            if (column != blank.get(name, np.nan)).any()
+        }
 
     @classmethod
     def of(cls, arrays: dict[str, np.ndarray]) -> "Sample":
         size = len(arrays.get("lat", ()))
-        return cls(*(arrays[n] if n in arrays else np.full(size, -1.0 if n == "floats" else 0.0) for n in cls._fields))
+        blank = {"floats": np.full(size, -1.0), "covariates": np.empty((size, 0))} | arrays
+        return cls(*(blank[name] if name in blank else np.zeros(size) for name in cls._fields))
 
     @classmethod
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
-        whole = cls(*map(np.concatenate, zip(cls.of({}), *parts, strict=True)))
+        whole = cls(*map(np.concatenate, zip(*[part for part in parts if part.size] or [cls.of({})], strict=True)))
         return whole.take(np.lexsort((whole.days, whole.lon, whole.lat)))
 
     def float_labels(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from argomle.field.grid import Grid
 from argomle.field.levels import Level, axis_of
-from argomle.files import atomic
+from argomle.files import atomic, refuse_if_locked
 from argomle.products.provenance import COORDINATES, check_format
 
 if TYPE_CHECKING:
@@ -114,7 +114,8 @@ def read_keys(path: Path) -> dict[str, str] | None:
     try:
         with netCDF4.Dataset(path) as file:
             found, keys = int(file.argomle_format), json.loads(file.argomle_keys)
-    except (OSError, AttributeError, RuntimeError):
+    except (OSError, AttributeError, RuntimeError) as error:
+        refuse_if_locked(path, error)
         return None
     check_format(path, found)
     return dict(keys)

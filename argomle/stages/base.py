@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from argomle.errors import InputError
+from argomle.field.calendar import month_number
 from argomle.field.grid import Tile
 from argomle.field.levels import Level
 from argomle.mapping.fit import Fields
-from argomle.mapping.neighbourhood import Cell, cells_of
-from argomle.mapping.parameters import choose_parameters, parameter_names
+from argomle.mapping.parameters import Cell, Learnt, choose_parameters
 from argomle.products.gridfile import Field, grid_dataset, load_dataset, write_dataset
 from argomle.products.observations import stored_name
 from argomle.products.provenance import provenance
@@ -24,9 +24,10 @@ from argomle.runner.session import Session
 from argomle.runner.stage import Stage
 from argomle.runner.tasks import Task
 from argomle.stages.fit import missing_tiles, read_fits
-from argomle.stages.levels import VariableLevel
+from argomle.stages.levels import COUNTS, VariableLevel
 from argomle.stages.mean import ensure_means
 from argomle.stages.observations import IngestedObservations, stored
+from argomle.stages.prior import ensure_learnt, read_learnt
 
 if TYPE_CHECKING:
     import xarray
@@ -53,7 +54,7 @@ class LevelStage(Stage):
     def __init__(self, session: Session, observations: IngestedObservations | None = None) -> None:
         super().__init__(session)
         self.observations = observations or finished_fit(session)
-        self.levels = self.observations.levels
+        self.config, self.levels = self.observations.config, self.observations.levels
 
     def attributes(self) -> dict[str, Any]:
         """The product's global attributes."""
@@ -64,6 +65,7 @@ class LevelStage(Stage):
 
     def ensure_parameters(self, levels: list[VariableLevel]) -> None:
         with self.session.exclusive_lock():
+            ensure_learnt(self.session, levels)
             tasks = [Task(level.derived(PARAMETERS), PARAMETERS, _parameters, (level,)) for level in levels]
             self.session.run("gathering the parameters", "", tasks)
 
@@ -108,14 +110,21 @@ class GridStage(LevelStage):
 
 
 def _parameters(level: VariableLevel) -> Result:
-    values, source = choose_parameters(level.config, level.grid, read_fits(level)[0])
-    return Result({"values": (("parameter", "lat", "lon"), values), "source": (("lat", "lon"), source)})
+    fields = read_fits(level)[0]
+    values, source = choose_parameters(level.config, level.grid, fields, level.sea())
+    found = {"values": (("parameter", "lat", "lon"), values), "source": (("lat", "lon"), source)}
+    return Result(found | ({"curve": (("part", "lat", "lon"), fields["_curve"])} if level.config.mean.joint else {}))
 
 
-def read_parameters(level: VariableLevel) -> tuple[np.ndarray, np.ndarray]:
-    """What each cell predicts with, (parameter, lat, lon), and where that comes from."""
+def read_parameters(level: VariableLevel) -> tuple[Learnt, np.ndarray]:
+    """What each cell predicts with, and where its parameters come from."""
     arrays = level.derived(PARAMETERS).read(PARAMETERS).arrays
-    return arrays["values"], arrays["source"]
+    return read_learnt(level)._replace(values=arrays["values"]), arrays["source"]
+
+
+def months_without_data(level: VariableLevel, days: np.ndarray) -> np.ndarray:
+    """Which times fall in a season that the observations never sample, so that a joint mean is not known there."""
+    return int(level.mean.read(COUNTS).attributes["months"]) >> month_number(days) % 12 & 1 == 0
 
 
 def tile_tasks(
@@ -125,20 +134,13 @@ def tile_tasks(
     *arguments: Any,
     load: Callable[[VariableLevel, Tile], Any] = VariableLevel.neighbourhood,
 ) -> list[Task]:
-    """For each tile of the fit, a task: function(load(level, tile), level, tile, its parameters, *arguments)."""
-    values = read_parameters(level)[0]
+    """For each tile of the fit, a task: function(load(level, tile), level, tile, its `Learnt`, *arguments)."""
+    learnt = read_parameters(level)[0]
     return [
-        Task(
-            store,
-            tile.name,
-            function,
-            (level, tile, values[:, *tile.cells], *arguments),
-            cost,
-            partial(load, level, tile),
-        )
+        Task(store, tile.name, function, (level, tile, learnt.of(tile), *arguments), cost, partial(load, level, tile))
         for tile, cost in level.tiles().items()
     ]
 
 
-def usable_cells(level: VariableLevel, tile: Tile, parameters: np.ndarray) -> Iterator[Cell]:
-    return cells_of(level.grid, tile, parameter_names(level.config), parameters)
+def usable_cells(level: VariableLevel, tile: Tile, learnt: Learnt) -> Iterator[Cell]:
+    return learnt.cells(level.config, level.grid, tile)

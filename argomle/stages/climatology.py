@@ -10,8 +10,8 @@ import xarray as xr
 from argomle.errors import InputError
 from argomle.field.seasons import STORED_ROWS, SeasonalMean
 from argomle.gp.status import Status
-from argomle.mapping.fit import Fields, reported_parameters
-from argomle.products.fields import fit_fields, mean_fields
+from argomle.mapping.fit import Fields
+from argomle.products.fields import fit_fields, interval_fields, mean_fields
 from argomle.products.gridfile import Field
 from argomle.runner.session import Session
 from argomle.stages.base import GridStage
@@ -19,6 +19,7 @@ from argomle.stages.fit import ensure_fits, missing_tiles, read_fits
 from argomle.stages.levels import COUNTS, MEANS, VariableLevel
 from argomle.stages.mean import ensure_means
 from argomle.stages.observations import IngestedObservations, current, stored
+from argomle.stages.prior import ensure_learnt, read_learnt
 from argomle.stages.verdict import LEFT_OUT, verdict
 
 
@@ -50,12 +51,21 @@ class Run(GridStage):
         return {"month": np.arange(1, 13, dtype=np.int32)} if self.has_mean else {}
 
     def describe(self, source: Mapping[str, Any]) -> list[Field]:
-        own = fit_fields(source, reported_parameters(self.config), self.config.model.metric)
-        return own + mean_fields(source) * self.has_mean
+        mean = mean_fields(source, self.config, [covariate.units for covariate in self.levels[0].files.covariates])
+        return fit_fields(source, self.config) + mean + interval_fields(source) * self.config.model.calibrate
 
     def fields(self, level: VariableLevel) -> Fields:
         found = read_fits(level, self.unfinished)[0]
-        return found | (_mean_fields(level, found["_status"]) if self.has_mean else {})
+        if self.config.mean.joint and level.files.mean:  # the joint mean is what the user's climatology leaves
+            given = _mean_fields(level, found["_status"])
+            found |= {name: found[name] + given[name] for name in ("_mean", "_monthly_mean")}
+        elif self.has_mean and not self.config.mean.joint:
+            found |= _mean_fields(level, found["_status"])
+        if self.config.model.calibrate:
+            fitted = np.where(np.isfinite(found["_nll"]), 1, np.nan)
+            scale, freedom = (np.isfinite(fitted).any() and read_learnt(level).intervals) or (np.nan, np.nan)
+            found |= {"_interval_scale": scale * fitted, "_interval_freedom": freedom * fitted}
+        return found
 
     def summary(self) -> list[str]:
         with xr.open_dataset(self.path, engine="netcdf4", decode_timedelta=False) as product:
@@ -65,7 +75,7 @@ class Run(GridStage):
 def _mean_fields(level: VariableLevel, status: np.ndarray) -> Fields:
     found = level.mean.find(MEANS) if (status == Status.PENDING).any() else level.mean.read(MEANS)
     rows = found.arrays["curve"] if found else np.full((STORED_ROWS, *status.shape), np.nan)
-    rows[:, np.isin(status, (Status.LAND, Status.TOO_FEW_OBSERVATIONS))] = np.nan
+    rows[:, np.isin(status, (Status.LAND, Status.TOO_SHALLOW, Status.TOO_FEW_OBSERVATIONS))] = np.nan
     mean = SeasonalMean.from_array(rows)
     return {"_mean": mean.level, "_trend": mean.trend, "_monthly_mean": mean.monthly()}
 
@@ -86,5 +96,7 @@ def merge(session: Session, partial: bool = False) -> None:
         if not partial:
             raise InputError(f"{session.output}: {missing}. Finish with `argomle run`, or merge with --partial.")
         stage.unfinished = True
+    else:
+        ensure_learnt(session, stage.levels)
     stage.write()
     session.reporter.say(*stage.summary())

@@ -1,5 +1,6 @@
 """Fitting every cell that has enough data, tile by tile, and reading the tiles back."""
 
+import contextlib
 import json
 from collections import Counter
 from functools import partial
@@ -10,10 +11,13 @@ from argomle.cluster.memory import memory_per_process
 from argomle.config import Config
 from argomle.errors import InputError
 from argomle.field.grid import Tile
+from argomle.field.seasons import STORED_ROWS
 from argomle.gp.status import Status
-from argomle.mapping.fit import Fields, fit_cells, reported_parameters
+from argomle.mapping.counts import LAND, SHALLOW
+from argomle.mapping.fit import Fields, fit_cells
 from argomle.mapping.neighbourhood import Neighbourhood
-from argomle.products.fields import fit_fields
+from argomle.mapping.parameters import Learnt
+from argomle.products.fields import fit_fields, mean_fields
 from argomle.products.observations import stored_name
 from argomle.runner.checkpoints import Result
 from argomle.runner.compiling import compile_once
@@ -21,18 +25,23 @@ from argomle.runner.merging import paste_tiles
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
 from argomle.stages.levels import COUNTS, VariableLevel
+from argomle.stages.prior import ensure_learnt, read_learnt
 
 
 def ensure_fits(session: Session, levels: list[VariableLevel], share: bool = True) -> bool:
     """True if every tile is there; with `share`, a shard does only its part."""
     tasks = []
+    with session.exclusive_lock() if share else contextlib.nullcontext():
+        for level in levels:
+            _refuse_oversized(session, level, int(level.counts().largest.max()))
+        ensure_learnt(session, levels)
     for level in levels:
-        counts = level.counts()
-        _refuse_oversized(session, level, int(counts.largest.max()))
+        counts, learnt = level.counts(), read_learnt(level)
         enough = counts.enough(level.config)
         for tile, cost in counts.tiles(level.config, level.grid).items():
             load = partial(level.neighbourhood, tile)
-            tasks.append(Task(level.fit, tile.name, fit_tile, (level, tile, enough[tile.cells]), cost, load))
+            arguments = level, tile, enough[tile.cells], learnt.of(tile)
+            tasks.append(Task(level.fit, tile.name, fit_tile, arguments, cost, load))
     return session.run("fit", "tiles", tasks, share, compile_once)
 
 
@@ -54,17 +63,27 @@ def _refuse_oversized(session: Session, level: VariableLevel, largest: int) -> N
 
 
 def _blank(config: Config, shape: tuple[int, ...]) -> Fields:
-    described = fit_fields({"long_name": ""}, reported_parameters(config), "km")
-    fields = {f.suffix: np.full(shape, np.nan if f.dtype[0] == "f" else 0, f.dtype) for f in described}
+    """A joint mean is fitted in the tiles, which also hold it as a `SeasonalMean`."""
+    described = fit_fields({"long_name": ""}, config) + mean_fields({"long_name": ""}, config) * config.mean.joint
+    fields = {
+        f.suffix: np.full((*[12] * bool(f.leading), *shape), np.nan if f.dtype[0] == "f" else 0, f.dtype)
+        for f in described
+    }
     fields["_status"][:] = Status.TOO_FEW_OBSERVATIONS
-    return fields
+    return fields | ({"_curve": np.full((STORED_ROWS, *shape), np.nan)} if config.mean.joint else {})
 
 
-def fit_tile(around: Neighbourhood, level: VariableLevel, tile: Tile, wanted: np.ndarray) -> Result:
+def fit_tile(around: Neighbourhood, level: VariableLevel, tile: Tile, wanted: np.ndarray, learnt: Learnt) -> Result:
     fields, (rows, columns) = _blank(level.config, tile.shape), tile.cells
-    failures = fit_cells(around, level.grid, tile, wanted, fields)
+    failures = fit_cells(around, level.grid, tile, wanted, fields, partial(learnt.prior, level.config))
     variables = {"lat": (("lat",), level.grid.lat[rows]), "lon": (("lon",), level.grid.lon[columns])}
-    named = {stored_name(level.variable) + suffix: (("lat", "lon"), values) for suffix, values in fields.items()}
+    named = {
+        stored_name(level.variable) + suffix: (
+            ("part" if suffix == "_curve" else "month", "lat", "lon")[-values.ndim :],
+            values,
+        )
+        for suffix, values in fields.items()
+    }
     attributes = {"pres": level.vertical} if isinstance(level.vertical, float) else {}
     return Result({**variables, **named}, attributes | ({"failures": json.dumps(failures)} if failures else {}))
 
@@ -78,7 +97,8 @@ def read_fits(level: VariableLevel, partial: bool = False) -> tuple[Fields, Coun
     counts = level.counts()
     enough, named = counts.enough(level.config), {prefix + suffix: values for suffix, values in fields.items()}
     fields["_n_obs"][:], fields["_n_years"][:] = counts.n_obs, counts.n_years
-    fields["_status"][counts.land > 0], fields["_status"][enough] = Status.LAND, Status.PENDING
+    fields["_status"][counts.land == LAND], fields["_status"][counts.land == SHALLOW] = Status.LAND, Status.TOO_SHALLOW
+    fields["_status"][enough] = Status.PENDING
     for attributes in paste_tiles(level.fit, counts.tiles(level.config, level.grid), named, enough, partial):
         failures.update(json.loads(attributes.get("failures", "{}")))
     return fields, failures

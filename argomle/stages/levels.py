@@ -9,24 +9,30 @@ import numpy as np
 
 from argomle.cluster import stop
 from argomle.config import Config
+from argomle.errors import ArgomleError
 from argomle.field.calendar import first_month
 from argomle.field.grid import Grid, Tile
 from argomle.field.gridded import GriddedMean
-from argomle.field.levels import Layer, Level, describe_level
+from argomle.field.levels import Layer, Level, deepest, describe_level
+from argomle.field.seaways import Seaways
 from argomle.field.sphere import KM_PER_DEGREE
 from argomle.field.windows import near
 from argomle.mapping.counts import WindowCounts
 from argomle.mapping.mean import MeanField
-from argomle.mapping.neighbourhood import Neighbourhood, window_of
+from argomle.mapping.neighbourhood import Neighbourhood, widest_km
 from argomle.mapping.sample import Sample, Withheld
+from argomle.products.covariate_file import Covariate
 from argomle.products.mean_file import read_mean
 from argomle.products.observations import Observations, stored_name
+from argomle.products.tile import read_tile
 from argomle.runner.checkpoints import Store, Workspace
 from argomle.runner.recipes import Recipe, digest, settings_of, version_of
 
 OBSERVATIONS = "observations.nc"
-DATA, MEAN_FILE = "observations", "mean file"  # entries of a recipe that are digests
+# Entries of a recipe that are digests.
+DATA, MEAN_FILE, BATHYMETRY, COVARIATES = "observations", "mean file", "grid.bathymetry", "mean.covariates"
 ANOMALIES, MEANS, COUNTS = "anomalies", "curves", "survey"  # the checkpoints of the mean, as format 1 names them
+NODES, LAND_MASK = "nodes", "land"
 OBSERVED = "observed"  # in memory, the checkpoint that stands for observations.nc
 _SLACK = 1e-6  # degrees
 
@@ -49,12 +55,31 @@ def read_sample(
     value = file.values(variable, vertical, rows)
     errors = np.abs(file.values(error_column, vertical, rows)) if error_column else np.zeros(len(lat))
     floats = np.where(code < 0, -1.0, code % (2**53 - 111))  # the largest prime that a float64 holds
-    return Sample(lat, lon, days, value, floats, errors, np.zeros(len(lat))).take(np.isfinite(value + errors))
+    columns = {"lat": lat, "lon": lon, "days": days, "value": value, "floats": floats, "errors": errors}
+    return Sample.of(columns).take(np.isfinite(value + errors))
 
 
 @lru_cache(maxsize=4)
-def _read_mean(path: Path, variable: str, vertical: Level, name: str | None, _digest: str) -> GriddedMean:
-    return read_mean(path, variable, vertical, name)
+def _read_mean(
+    path: Path, variable: str, vertical: Level, name: str | None, units: str | None, _digest: str
+) -> GriddedMean:
+    return read_mean(path, variable, vertical, name, units=units)
+
+
+@lru_cache(maxsize=1)
+def _read_sea(path: Path, key: str) -> Seaways:
+    if found := read_tile(path, key):
+        return Seaways.from_arrays(found.arrays)
+    raise ArgomleError(f"{path} is missing or damaged. Run the command again to make it anew.")
+
+
+@dataclass(frozen=True)
+class UserFiles:
+    """The gridded files that a level uses. The first two are digests."""
+
+    mean: str | None = None
+    bathymetry: str | None = None
+    covariates: tuple[Covariate, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -66,8 +91,11 @@ class VariableLevel:
     vertical: Level
     data: str  # a digest of its observations
     epoch: float  # the middle of their span
-    mean_file: str | None = None  # a digest
+    extent: str = ""  # a digest of the inputs, which decide the region that matters
+    units: str | None = None
+    files: UserFiles = dataclasses.field(default_factory=UserFiles)
     withheld: Withheld | None = None
+    for_rivals: bool = False
 
     @property
     def name(self) -> str:
@@ -80,7 +108,26 @@ class VariableLevel:
     @property
     def reach_km(self) -> float:
         """No observation of a cell's window is further from its centre."""
-        return window_of(self.config).reach_km
+        return widest_km(self.config)
+
+    @property
+    def learns(self) -> bool:
+        """Whether something is learnt from all the observations, also from those far outside the grid."""
+        return self.config.model.prior or self.config.model.calibrate
+
+    def rivals(self) -> "VariableLevel":
+        """The level from whose anomalies the simple models of `validate` predict: one of the classic estimator."""
+        config = self.config
+        if not (config.mean.joint or config.window.grow_to or config.window.by_sea or config.grid.bathymetry):
+            return self
+        plain = {
+            "grid": config.grid.model_copy(update={"bathymetry": None}),
+            "window": config.window.model_copy(update={"grow_to": None, "max_radius_km": None, "by_sea": False}),
+            "mean": config.mean.model_copy(update={"joint": False, "standing_field": False, "covariates": []}),
+            "model": config.model.model_copy(update={"prior": False, "calibrate": False}),
+        }
+        files = UserFiles(self.files.mean)
+        return dataclasses.replace(self, config=config.model_copy(update=plain), files=files, for_rivals=True)
 
     def withholding(self, which: Withheld) -> "VariableLevel":
         return dataclasses.replace(self, withheld=which)
@@ -90,13 +137,26 @@ class VariableLevel:
     @property
     def work(self) -> Path:
         own, which = Path("work", "slabs", self.name), self.withheld
-        if which is None:
-            return own
-        return own / (f"holdout-{which.high:g}-{which.seed}" + f"-from-{which.low:g}" * (which.low > 0))
+        if which:
+            own /= f"holdout-{which.high:g}-{which.seed}" + f"-from-{which.low:g}" * (which.low > 0)
+        return own / "rivals" if self.for_rivals else own
 
     @cached_property
     def land(self) -> Store:
         return self.workspace.store(Path("work"), {"grid": str(self.grid)})
+
+    @cached_property
+    def seas(self) -> Store:
+        recipe = {"grid": str(self.grid), "extent": self.extent, BATHYMETRY: self.files.bathymetry, "far": self.learns}
+        return self.workspace.store(Path("work", "sea"), recipe | settings_of(self.config, "window", but=("min_obs",)))
+
+    @property
+    def sea_name(self) -> str:
+        return f"{deepest(self.vertical) if self.files.bathymetry else 0.0!r}-dbar"
+
+    @cached_property
+    def learnt(self) -> Store:
+        return self.workspace.store(self.work / "learnt", self.fit.recipe)
 
     @cached_property
     def inputs(self) -> Store:
@@ -108,11 +168,16 @@ class VariableLevel:
         config = self.config
         unused = {"local": (), "file": ("harmonics", "trend"), "none": ("harmonics", "trend", "screen", "screen_sd")}
         recipe: Recipe = {DATA: self.data, "grid": str(self.grid)} | version_of("mean")
-        recipe |= settings_of(config, "grid", but=("lat", "lon", "step"))
+        recipe |= settings_of(config, "grid", but=("lat", "lon", "step", "bathymetry"))
         recipe |= settings_of(config, "window", but=("min_obs",))
-        recipe |= settings_of(config, "mean", but=("path", "variable", *unused[config.mean.method]))
-        if self.mean_file:
-            recipe |= {MEAN_FILE: self.mean_file, "mean.variable": self.name_in_mean_file}
+        recipe |= settings_of(
+            config, "mean", but=("path", "variable", "standing_field", "covariates", *unused[config.mean.method])
+        )
+        given: Recipe = {BATHYMETRY: self.files.bathymetry, COVARIATES: [own.digest for own in self.files.covariates]}
+        given |= {"model.prior": config.model.prior, "model.calibrate": config.model.calibrate}
+        recipe |= {name: value for name, value in given.items() if value}
+        if self.files.mean:
+            recipe |= {MEAN_FILE: self.files.mean, "mean.variable": self.name_in_mean_file}
         if (month := first_month(config.input.months)) != 1:
             recipe["the first of input.months"] = month
         if self.withheld:
@@ -125,6 +190,9 @@ class VariableLevel:
         config = self.config
         recipe = self.mean.recipe | settings_of(config, "window") | settings_of(config, "optimizer")
         recipe |= settings_of(config, "model", but=("sigma",)) | version_of("fit")
+        if config.mean.joint:  # whose terms count under a mean file too
+            recipe |= settings_of(config, "mean", but=("path", "variable", "covariates", "screen", "screen_sd"))
+            recipe |= {"names of the covariates": config.mean.covariate_names} if config.mean.covariates else {}
         if config.model.noise == "known":
             recipe["model.sigma"] = config.model.sigma_of(self.variable)
         return self.workspace.store(self.work / "fit" if self.withheld else Path("tiles", self.name), recipe)
@@ -143,13 +211,33 @@ class VariableLevel:
         return {key.lower(): v for key, v in name.items()}.get(self.variable) if isinstance(name, dict) else name
 
     def given_mean(self) -> GriddedMean | None:
-        if not self.mean_file:
+        if not self.files.mean:
             return None
         path = self.config.resolve(self.config.mean.path or "")
-        return _read_mean(path, self.variable, self.vertical, self.name_in_mean_file, self.mean_file)
+        return _read_mean(path, self.variable, self.vertical, self.name_in_mean_file, self.units, self.files.mean)
 
-    def mean_field(self, sample: Sample) -> MeanField:
-        return MeanField(self.config, sample, self.given_mean(), self.epoch, stop.check)
+    def has_sea(self) -> bool:
+        return self.seas.has(self.sea_name)
+
+    def whole_sea(self) -> Seaways:
+        if self.workspace.in_memory:
+            return Seaways.from_arrays(self.seas.read(self.sea_name).arrays)
+        return _read_sea(self.seas.path(self.sea_name), self.seas.key)
+
+    def sea(self) -> Seaways | None:
+        """None unless windows follow the water."""
+        return self.whole_sea() if self.config.window.by_sea else None
+
+    def sea_near(self, lat: np.ndarray, lon: np.ndarray, km: float) -> Seaways | None:
+        """Enough of it for paths of `km` from these places."""
+        return sea.near(lat, lon, km) if (sea := self.sea()) else None
+
+    def covariates_at(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> np.ndarray:
+        """(n, k), with NaN where one is missing."""
+        return np.column_stack([np.empty((len(lat), 0)), *(own.at(lat, lon, days) for own in self.files.covariates)])
+
+    def mean_field(self, sample: Sample, sea: Seaways | None = None) -> MeanField:
+        return MeanField(self.config, sample, self.given_mean(), self.epoch, stop.check, sea)
 
     def observed(self, south: float = -90, north: float = 90, path: Path | None = None) -> Sample:
         """The measurements in a band of latitude."""
@@ -171,11 +259,14 @@ class VariableLevel:
 
     def neighbourhood(self, tile: Tile) -> Neighbourhood:
         """The anomalies that the cells of a tile may need."""
-        (lat, lon), margin = self.grid.centres(tile), self.reach_km / KM_PER_DEGREE + _SLACK
+        return self.neighbourhood_of(*self.grid.centres(tile))
+
+    def neighbourhood_of(self, lat: np.ndarray, lon: np.ndarray) -> Neighbourhood:
+        margin, sea = self.reach_km / KM_PER_DEGREE + _SLACK, self.sea_near(lat, lon, self.reach_km)
         arrays, first = self.mean.read_rows(ANOMALIES, lat.min() - margin, lat.max() + margin)
         band = Sample.of(arrays)
         index = np.flatnonzero(near(band.lat, band.lon, lat, lon, self.reach_km))
-        return Neighbourhood(self.config, self.variable, band.take(index), first + index, stop.check)
+        return Neighbourhood(self.config, self.variable, band.take(index), first + index, stop.check, sea, self.epoch)
 
     def counts(self) -> WindowCounts:
         return WindowCounts(**self.mean.read(COUNTS).arrays)

@@ -13,7 +13,8 @@ from argomle.field.grid import Tile
 from argomle.field.seasons import SeasonalMean
 from argomle.mapping.fit import Fields
 from argomle.mapping.neighbourhood import Neighbourhood
-from argomle.mapping.predict import CellPredictor, Times
+from argomle.mapping.parameters import Learnt
+from argomle.mapping.predict import CellPredictor, Targets, Times
 from argomle.products.fields import map_fields
 from argomle.products.gridfile import Field
 from argomle.runner.checkpoints import Result
@@ -21,7 +22,7 @@ from argomle.runner.compiling import compile_once
 from argomle.runner.merging import paste_tiles
 from argomle.runner.recipes import digest
 from argomle.runner.session import Session
-from argomle.stages.base import GridStage, read_parameters, tile_tasks, usable_cells
+from argomle.stages.base import PARAMETERS, GridStage, months_without_data, read_parameters, tile_tasks, usable_cells
 from argomle.stages.levels import MEANS, VariableLevel
 from argomle.stages.observations import IngestedObservations
 
@@ -68,7 +69,16 @@ class Map(GridStage):
         anomaly, error = np.full((2, len(self.days), *level.grid.shape), np.nan)
         paste_tiles(self.stores[level.name], level.tiles(), {"anomaly": anomaly, "error": error})
         means = level.mean.read(MEANS).arrays
-        field = anomaly + SeasonalMean.from_array(means["curve"]).series(self.days) if means else anomaly
+        mean = SeasonalMean.from_array(means["curve"]).series(self.days) if means else 0.0
+        if not self.config.mean.joint:
+            field = anomaly + mean
+        else:  # the tiles hold all but the user's climatology
+            unknown = months_without_data(level, self.days)
+            anomaly[unknown] = error[unknown] = np.nan
+            field = anomaly + mean if level.files.mean else anomaly.copy()
+            anomaly -= SeasonalMean.from_array(level.derived(PARAMETERS).read(PARAMETERS).arrays["curve"]).series(
+                self.days
+            )
         return {"": field, "_anomaly": anomaly, "_error": error, "_borrowed": read_parameters(level)[1]}
 
     def summary(self) -> list[str]:
@@ -77,11 +87,19 @@ class Map(GridStage):
         return [f"Maps {when} are in {self.path}"]
 
 
-def map_tile(
-    around: Neighbourhood, level: VariableLevel, tile: Tile, parameters: np.ndarray, days: np.ndarray
-) -> Result:
+def covariates_of_tile(level: VariableLevel, tile: Tile, days: np.ndarray) -> np.ndarray:
+    """(row, column, time, covariate), at the cells' centres."""
+    lat, lon = (np.repeat(axis.ravel(), len(days)) for axis in level.grid.centres(tile))
+    found = level.covariates_at(lat, lon, np.tile(days, math.prod(tile.shape)))
+    return found.reshape(*tile.shape, len(days), found.shape[1])
+
+
+def map_tile(around: Neighbourhood, level: VariableLevel, tile: Tile, learnt: Learnt, days: np.ndarray) -> Result:
     found, times = np.full((2, len(days), *tile.shape), np.nan), Times(around, days)
-    for cell in usable_cells(level, tile, parameters):
-        found[:, :, *cell.place] = CellPredictor(around, cell).predict(times)
+    covariates = covariates_of_tile(level, tile, days)
+    for cell in usable_cells(level, tile, learnt):
+        found[:, :, *cell.place] = CellPredictor(around, cell).predict(
+            Targets(times, covariates=covariates[cell.place])
+        )[:2]
     dims = ("time", "lat", "lon")
     return Result({"anomaly": (dims, found[0]), "error": (dims, found[1])})

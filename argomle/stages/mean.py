@@ -9,38 +9,54 @@ from scipy.spatial import KDTree
 
 from argomle.cluster import stop
 from argomle.errors import InputError
-from argomle.field.land import is_land
 from argomle.field.seasons import STORED_ROWS
+from argomle.field.seaways import Seaways
 from argomle.field.sphere import chord, unit_vectors
 from argomle.field.windows import near
-from argomle.mapping.counts import count_windows
+from argomle.mapping.counts import WindowCounts, count_windows
+from argomle.mapping.joint_mean import covered_months
+from argomle.mapping.lattice import choose_nodes
 from argomle.mapping.mean import mean_halo_km
+from argomle.mapping.neighbourhood import window_of
 from argomle.mapping.sample import Sample
 from argomle.runner.checkpoints import Result
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
-from argomle.stages.levels import ANOMALIES, COUNTS, MEANS, OBSERVATIONS, VariableLevel
+from argomle.stages.geography import closed_cells, ensure_geography
+from argomle.stages.levels import ANOMALIES, COUNTS, MEANS, NODES, OBSERVATIONS, VariableLevel
 from argomle.stages.observations import IngestedObservations
+from argomle.stages.user_files import check_covariates
 
 BOX = 30  # degrees: the tiles of the mean
 _BOXES_ROUND = 360 // BOX
-_WHOLE = (ANOMALIES, MEANS, COUNTS)  # the last is written last
+
+
+def _checkpoints(level: VariableLevel) -> tuple[str, ...]:
+    return (ANOMALIES, MEANS, *[NODES] * level.learns, COUNTS)  # the last is written last
 
 
 def ensure_means(session: Session, observations: IngestedObservations, levels: list[VariableLevel]) -> None:
-    left = [level for level in levels if not all(map(level.mean.has, _WHOLE))]
+    """For levels that have the same settings."""
+    left = [level for level in levels if not all(map(level.mean.has, _checkpoints(level)))]
+    if left:
+        _check_inputs(left)
+    if levels:
+        ensure_geography(session, observations, levels, with_land=bool(left))
     if not left:
         return
-    _check_inputs(left)
-    ensure_land(left[0])
-    boxes = {} if session.config.mean.method == "none" else _boxes(observations)
+    first = left[0]
+    notes = check_covariates(first, *(axis[closed_cells(first) == 0] for axis in first.grid.centres()))
+    if notes and not first.withheld:
+        session.reporter.say(*notes)
+    boxes = {} if first.config.mean.method == "none" else _boxes(observations, first)
     tasks = [
         Task(level.mean, f"box-{box}", _mean_tile, (level, box), cost, partial(_load_box, level, box))
         for level in left
         for box, cost in boxes.items()
     ]
     session.run("mean", "tiles", tasks)
-    session.run("counting observations", "", [Task(level.mean, _WHOLE, _join, (level, list(boxes))) for level in left])
+    joins = [Task(level.mean, _checkpoints(level), _join, (level, list(boxes))) for level in left]
+    session.run("counting observations", "", joins)
     for task in tasks:
         task.store.remove(*task.names)
 
@@ -55,17 +71,6 @@ def _check_inputs(levels: list[VariableLevel]) -> None:
         level.given_mean()
 
 
-def ensure_land(level: VariableLevel) -> None:
-    if level.config.grid.mask_land and not level.land.has("land"):
-        level.land.write("land", Result({"land": (("lat", "lon"), is_land(*level.grid.centres()).astype(np.int8))}))
-
-
-def read_land(level: VariableLevel) -> np.ndarray:
-    if not level.config.grid.mask_land:
-        return np.zeros(level.grid.shape, bool)
-    return level.land.read("land").arrays["land"] > 0
-
-
 def _box_of(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return (np.minimum(lat + 90, 179) // BOX * _BOXES_ROUND + (lon + 180) % 360 // BOX % _BOXES_ROUND).astype(int)
 
@@ -76,31 +81,55 @@ def _outline(box: int) -> tuple[np.ndarray, np.ndarray]:
     return lat, lon
 
 
-def _boxes(observations: IngestedObservations) -> dict[int, float]:
-    """The boxes that hold a cell or an observation that a cell may need, each with its cost."""
-    (lat, lon), there = observations.grid.centres(), observations.positions()
-    needed = _box_of(*there)[near(*there, lat, lon, observations.levels[0].reach_km)]
+def _boxes(observations: IngestedObservations, level: VariableLevel) -> dict[int, float]:
+    """The boxes that hold a cell or an observation that is needed, each with its cost."""
+    (lat, lon), there = level.grid.centres(), observations.positions()
+    needed = _box_of(*there)[level.learns | near(*there, lat, lon, level.reach_km)]
     cells = np.bincount(_box_of(lat, lon).ravel(), minlength=_BOXES_ROUND**2)
     return {box: 1.0 + int(cells[box]) // 300 for box in np.union1d(needed, np.flatnonzero(cells)).tolist()}
 
 
-def _load_box(level: VariableLevel, box: int) -> tuple[Sample, np.ndarray]:
-    return level.observed_near(*_outline(box), mean_halo_km(level.config)), read_land(level)
+def _load_box(level: VariableLevel, box: int) -> tuple[Sample, np.ndarray, Seaways | None]:
+    outline, halo = _outline(box), mean_halo_km(level.config)
+    return level.observed_near(*outline, halo), closed_cells(level), level.sea_near(*outline, halo)
 
 
-def _mean_tile(loaded: tuple[Sample, np.ndarray], level: VariableLevel, box: int) -> Result:
-    (sample, land), (lat, lon) = loaded, (axis.ravel() for axis in level.grid.centres())
-    sea, reach = ~land.ravel(), level.reach_km
-    cells = np.flatnonzero(sea & (_box_of(lat, lon) == box))
-    users = sea & near(lat, lon, *_outline(box), reach)
-    wanted = _box_of(sample.lat, sample.lon) == box
-    tree, places = KDTree(unit_vectors(lat[users], lon[users])), unit_vectors(sample.lat[wanted], sample.lon[wanted])
-    wanted[wanted] = tree.query(places, distance_upper_bound=chord(reach) + 1e-9)[0] < math.inf
+def _mean_tile(loaded: tuple[Sample, np.ndarray, Seaways | None], level: VariableLevel, box: int) -> Result:
+    (sample, closed, sea), (lat, lon) = loaded, (axis.ravel() for axis in level.grid.centres())
+    is_open, reach, wanted = closed.ravel() == 0, level.reach_km, _box_of(sample.lat, sample.lon) == box
+    cells = np.flatnonzero(is_open & (_box_of(lat, lon) == box))
+    if not level.learns:  # only the observations in some cell's window
+        users = is_open & near(lat, lon, *_outline(box), reach)
+        tree, places = (
+            KDTree(unit_vectors(lat[users], lon[users])),
+            unit_vectors(sample.lat[wanted], sample.lon[wanted]),
+        )
+        wanted[wanted] = tree.query(places, distance_upper_bound=chord(reach) + 1e-9)[0] < math.inf
 
-    found = level.mean_field(sample).remove(wanted, lat[cells], lon[cells])
+    found = level.mean_field(sample, sea).remove(wanted, lat[cells], lon[cells])
+    anomalies = found.anomalies._replace(covariates=level.covariates_at(*found.anomalies[:3]))
     means = {"cell": (("cell",), cells.astype(np.int32)), "curve": (("part", "cell"), found.means)}
-    counts = {"screened": found.screened, "without_mean": found.without_mean}
-    return Result({**found.anomalies.variables(), **means}, counts)
+    return Result({**anomalies.variables(), **means}, {"screened": found.screened, "without_mean": found.without_mean})
+
+
+def _nodes(level: VariableLevel, sample: Sample, counts: WindowCounts) -> Result:
+    rows, spacing = (
+        choose_nodes(sample.lat, sample.lon, window_of(level.config).reach_km)
+        if sample.size
+        else (np.empty(0, int), 1.0)
+    )
+    seconds = np.median(counts.cost[counts.n_obs > 0]) if counts.n_obs.any() else 0.01
+    places = {"lat": (("node",), sample.lat[rows]), "lon": (("node",), sample.lon[rows])}
+    return Result(places, {"spacing": np.float64(spacing), "seconds": np.float64(seconds)})
+
+
+def _require_covariates(level: VariableLevel, sample: Sample) -> None:
+    for covariate, values in zip(level.files.covariates, sample.covariates.T, strict=True) if sample.size else ():
+        if np.isnan(values).all():
+            raise InputError(
+                f"mean.covariates: {covariate.variable} in {covariate.path} has no value at any observation of "
+                f"{level.label}. Give a field of this region and time, or leave it out."
+            )
 
 
 def _join(level: VariableLevel, boxes: list[int]) -> list[Result]:
@@ -115,9 +144,15 @@ def _join(level: VariableLevel, boxes: list[int]) -> list[Result]:
             means[:, arrays["cell"]] = arrays["curve"]
     sample = Sample.joined(parts) if boxes else level.observed()
     del parts
-    counts = count_windows(level.config, level.grid, sample.retained(), read_land(level))
+    _require_covariates(level, sample)
+    retained = sample.retained()
+    counts = count_windows(level.config, level.grid, retained, closed_cells(level), level.sea())
+    facts = {"observations": sample.size} | (
+        {"months": covered_months(retained.days)} if level.config.mean.joint else {}
+    )
     return [
         Result(sample.variables()),
         Result({"curve": (("part", "lat", "lon"), means.reshape(STORED_ROWS, -1, level.grid.n_lon))}),
-        Result(counts.variables(), left_out | {"observations": sample.size}),
+        *([_nodes(level, retained, counts)] if level.learns else []),
+        Result(counts.variables(), left_out | facts),
     ]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import gzip
-import hashlib
 import json
 import shutil
 from dataclasses import dataclass
@@ -14,17 +13,19 @@ import netCDF4
 import numpy as np
 
 from argomle.cluster import stop
-from argomle.config import Config
+from argomle.config import Config, load_config
 from argomle.errors import InputError
 from argomle.field.grid import Grid
 from argomle.field.levels import Layer, Level, axis_of
-from argomle.files import atomic
+from argomle.files import atomic, refuse_if_locked
 from argomle.products.observations import Observations
 from argomle.runner.checkpoints import Workspace
 from argomle.runner.recipes import Recipe, differences, digest, settings_of, version_of
 from argomle.runner.session import Session
 from argomle.stages import PRODUCTS
 from argomle.stages.levels import (
+    BATHYMETRY,
+    COVARIATES,
     DATA,
     MEAN_FILE,
     OBSERVATIONS,
@@ -33,6 +34,7 @@ from argomle.stages.levels import (
     level_name,
     read_sample,
 )
+from argomle.stages.user_files import open_user_files, with_user_files
 
 _STAGED = Path("work", "observations.nc")  # read, and not yet allowed to replace the one in use
 _STAMPS = Path("work", "inputs.json.gz")
@@ -57,13 +59,19 @@ class IngestedObservations:
     counts: dict[str, Any]
     sources: dict[str, dict[str, Any]]  # each variable's attributes
 
+    def __post_init__(self) -> None:
+        if self.config.model.noise == "auto":
+            noise = "arma11" if self.counts["floats"] else "gaussian"
+            object.__setattr__(self, "config", load_config(self.config, [f"model.noise={noise}"]))
+
     @classmethod
     def read(cls, config: Config, path: Path) -> "IngestedObservations | None":
         """None if the file is absent or damaged."""
         try:
             with netCDF4.Dataset(path) as file:
                 record = json.loads(file.argomle_record)
-        except (OSError, AttributeError, RuntimeError, ValueError):
+        except (OSError, AttributeError, RuntimeError, ValueError) as error:
+            refuse_if_locked(path, error)
             return None
         with Observations(path) as found:
             held = {name: found.levels_of(name) for name in found.variables}
@@ -85,13 +93,13 @@ class IngestedObservations:
 
     @cached_property
     def levels(self) -> list[VariableLevel]:
-        config, levels = self.config, []
-        mean_file = _file_digest(config.resolve(config.mean.path or "")) if config.mean.method == "file" else None
+        config, levels, files = self.config, [], open_user_files(self.config)
         for variable, verticals in self.verticals.items():
+            units = self.sources[variable].get("units") or self.sources[variable].get("source_units")
             for vertical in verticals:
                 data, first, last = self.record["slabs"][level_name(variable, vertical)]
-                own = variable, vertical, data, (first + last) / 2, mean_file
-                levels.append(VariableLevel(config, self.workspace, self.grid, *own))
+                own = variable, vertical, data, (first + last) / 2, digest(self.record["slabs"]), units
+                levels.append(with_user_files(VariableLevel(config, self.workspace, self.grid, *own), files))
         return levels
 
     @property
@@ -123,18 +131,6 @@ class IngestedObservations:
         names = {level_name(name, vertical) for name, verticals in self.verticals.items() for vertical in verticals}
         held = names <= self.record["slabs"].keys()
         return [text for name, text in found.items() if not (held and name in _CHOICE)]
-
-
-def _file_digest(path: Path) -> str:
-    """Of a file, or of the NetCDF files in a folder."""
-    found = []
-    try:
-        for member in sorted(path.glob("[!.]*.nc")) if path.is_dir() else [path]:
-            with member.open("rb") as file:
-                found.append(hashlib.file_digest(file, "sha256").hexdigest())
-        return digest(found)
-    except OSError as error:
-        raise InputError(f"mean.path: cannot read {path}: {error.strerror}. Give a NetCDF climatology.") from None
 
 
 def stored(config: Config) -> IngestedObservations:
@@ -244,7 +240,9 @@ def _conflicts(observations: IngestedObservations, input_changes: list[str]) -> 
             levels.append(level)
             named = {
                 DATA: input_changes or ["the observations have changed, or are now read differently"],
-                MEAN_FILE: [f"the file in mean.path ({observations.config.mean.path}) is not the one that was used"],
+                MEAN_FILE: [f"mean.path ({observations.config.mean.path}) has changed, or is now read differently"],
+                BATHYMETRY: ["grid.bathymetry is not the file that was used"],
+                COVARIATES: ["mean.covariates are not the fields that were used"],
             }
             for name, text in differences(other, level.fit.recipe).items():
                 changes += named.get(name, [text])

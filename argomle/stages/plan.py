@@ -19,6 +19,7 @@ from argomle.field.windows import near
 from argomle.mapping.counts import WindowCounts, count_windows
 from argomle.mapping.mean import mean_halo_km
 from argomle.mapping.neighbourhood import Neighbourhood
+from argomle.mapping.parameters import Learnt
 from argomle.mapping.sample import Sample
 from argomle.runner.compiling import compile_once
 from argomle.runner.progress import Reporter, duration
@@ -48,7 +49,7 @@ def _trial(level: VariableLevel, sample: Sample, counts: WindowCounts, cell: int
         Neighbourhood(level.config, level.variable, anomalies),
     )
     started = time.perf_counter()
-    fit_tile(around, level, tile, wanted)
+    fit_tile(around, level, tile, wanted, Learnt())
     return (time.perf_counter() - started) / counts.cost[tile.cells][wanted].sum(), mean_seconds
 
 

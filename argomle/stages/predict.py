@@ -10,17 +10,19 @@ from argomle.errors import InputError
 from argomle.field.grid import Tile
 from argomle.field.land import is_land
 from argomle.field.levels import Layer
+from argomle.field.seaways import Seaways
 from argomle.field.sphere import KM_PER_DEGREE
+from argomle.mapping.counts import LAND
 from argomle.mapping.mean import mean_halo_km
 from argomle.mapping.neighbourhood import Neighbourhood
-from argomle.mapping.parameters import NONE, nearest_cells
+from argomle.mapping.parameters import NONE, Learnt, nearest_cells
 from argomle.mapping.sample import Sample
 from argomle.runner.checkpoints import Result
 from argomle.runner.compiling import compile_once
 from argomle.runner.merging import join_rows
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
-from argomle.stages.base import LevelStage, read_parameters, usable_cells
+from argomle.stages.base import LevelStage, months_without_data, read_parameters, usable_cells
 from argomle.stages.levels import VariableLevel
 from argomle.stages.observations import IngestedObservations
 
@@ -79,15 +81,16 @@ class Predict(LevelStage):
         grid, lat, lon = level.grid, self.points.lat[rows], self.points.lon[rows]
         row, column, inside = grid.locate(lat, lon)
         owners = np.where(inside & usable[row, column], row * grid.n_lon + column, -1)
-        coastal = np.flatnonzero(inside & (level.counts().land[row, column] > 0))
+        coastal = np.flatnonzero(inside & (level.counts().land[row, column] == LAND))
         owners[coastal] = nearest_cells(grid, usable, lat[coastal], lon[coastal], 1.5 * grid.step * KM_PER_DEGREE)
         if len(coastal := coastal[owners[coastal] >= 0]):
             owners[coastal[is_land(lat[coastal], lon[coastal])]] = -1
         return owners
 
     def _tasks(self, level: VariableLevel) -> list[Task]:
-        (lat, lon, days, _), (parameters, source), tiles = self.points, read_parameters(level), level.tiles()
+        (lat, lon, days, _), (learnt, source), tiles = self.points, read_parameters(level), level.tiles()
         rows = np.flatnonzero(self.rows_at(level) & np.isfinite(lat + lon + days))
+        rows = rows[~months_without_data(level, days[rows])] if self.config.mean.joint else rows
         owners, tile_of = self._owners(level, rows, source != NONE), np.full(level.grid.shape, -1)
         for number, tile in enumerate(tiles):
             tile_of[tile.cells] = number
@@ -99,7 +102,7 @@ class Predict(LevelStage):
             if len(part := order[edges[number] : edges[number + 1]]):
                 own = rows[part]
                 points = Points(lat[own], lon[own], days[own])
-                arguments = level, tile, parameters[:, *tile.cells], points, own, owners[part], self.coverage
+                arguments = level, tile, learnt.of(tile), points, own, owners[part], self.coverage
                 seconds, load = cost / 10 + _SECONDS_PER_POINT * len(own), partial(_load_tile, level, tile)
                 tasks.append(Task(self.stores[level.name], tile.name, _predict_tile, arguments, seconds, load))
                 self._tiles[level.name].append(tile)
@@ -134,33 +137,38 @@ class Predict(LevelStage):
         return []
 
 
-def _load_tile(level: VariableLevel, tile: Tile) -> tuple[Neighbourhood, Sample]:
+def _load_tile(level: VariableLevel, tile: Tile) -> tuple[Neighbourhood, Sample, Seaways | None]:
     """The anomalies about a tile, and the measurements from which the mean at its points is fitted."""
     halo = mean_halo_km(level.config) + 2 * level.grid.step * KM_PER_DEGREE
-    local = level.config.mean.method == "local"
-    return level.neighbourhood(tile), level.observed_near(*level.grid.centres(tile), halo) if local else Sample.of({})
+    centres, local = level.grid.centres(tile), level.config.mean.method == "local" and not level.config.mean.joint
+    sample = level.observed_near(*centres, halo) if local else Sample.of({})
+    return level.neighbourhood(tile), sample, level.sea_near(*centres, halo)
 
 
 def _predict_tile(
-    loaded: tuple[Neighbourhood, Sample],
+    loaded: tuple[Neighbourhood, Sample, Seaways | None],
     level: VariableLevel,
     tile: Tile,
-    parameters: np.ndarray,
+    learnt: Learnt,
     points: Points,
     rows: np.ndarray,
     owners: np.ndarray,
     coverage: float,
 ) -> Result:
     """`owners` rises."""
-    from argomle.mapping.predict import CellPredictor, Times
+    from argomle.mapping.predict import CellPredictor, Targets, Times
 
-    around, mean, found = loaded[0], level.mean_field(loaded[1]), np.full((len(COLUMNS), len(rows)), np.nan)
-    for cell in usable_cells(level, tile, parameters):
-        own = slice(*np.searchsorted(owners, [cell.number, cell.number + 1]))
-        if own.stop > own.start:
+    (around, sample, sea), found = loaded, np.full((len(COLUMNS), len(rows)), np.nan)
+    mean, covariates = level.mean_field(sample, sea), level.covariates_at(*points[:3])
+    for cell in usable_cells(level, tile, learnt):
+        own = np.arange(*np.searchsorted(owners, [cell.number, cell.number + 1]))
+        if sea is not None and len(own):  # a cell does not speak for the far side of an isthmus
+            limit = level.reach_km + 2 * level.grid.step * KM_PER_DEGREE
+            own = own[np.isfinite(sea.distances(cell.lat, cell.lon, points.lat[own], points.lon[own], limit))]
+        if len(own):
             lat, lon, days, predictor = points.lat[own], points.lon[own], points.days[own], CellPredictor(around, cell)
-            anomaly, error = predictor.predict(Times(around, days), lat, lon)
+            anomaly, error, noise = predictor.predict(Targets(Times(around, days), lat, lon, covariates[own]))
             predicted = anomaly + mean.near_cell((cell.lat, cell.lon), level.grid.step, lat, lon, days)
-            half = predictor.half_width(error, coverage)
+            half = predictor.half_width(error, noise, coverage)
             found[:, own] = predicted, np.where(np.isnan(predicted), np.nan, error), predicted - half, predicted + half
     return Result({"row": (("row",), rows.astype(np.int32)), "values": (("column", "row"), found)})

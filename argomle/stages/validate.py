@@ -1,17 +1,19 @@
 """The stage `validate`: scores of the fitted model and two simple ones, into validation.json and validation.nc."""
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from argomle.errors import InputError
 from argomle.field.grid import Tile
+from argomle.mapping.counts import cut
 from argomle.mapping.neighbourhood import Neighbourhood
-from argomle.mapping.parameters import NONE, nearest_cells
-from argomle.mapping.sample import Withheld
+from argomle.mapping.parameters import NONE, Learnt, nearest_cells
+from argomle.mapping.sample import Sample, Withheld
 from argomle.products import validation
-from argomle.products.validation import MODELS, SCHEMES, SCORES, Row
+from argomle.products.validation import SCHEMES, Row
 from argomle.runner.checkpoints import Result
 from argomle.runner.compiling import compile_once
 from argomle.runner.merging import join_rows
@@ -23,9 +25,11 @@ from argomle.stages.levels import VariableLevel
 from argomle.stages.mean import ensure_means
 from argomle.stages.observations import IngestedObservations
 
+if TYPE_CHECKING:
+    import pandas
+
 RESULTS = "validation.nc"
 _STAGE, _OWNERS, _UNSEEN = "validate", "owners", "unseen"
-_NOT_REFITTED = "loo and lofo keep the mean and the parameters that were fitted to all the data"
 
 
 class Validate(LevelStage):
@@ -42,24 +46,43 @@ class Validate(LevelStage):
         shares = dict.fromkeys(which for parts in self.withheld.values() for which in parts)
         self.refits = [level.withholding(which) for level in self.levels for which in shares]
         self.closed_forms = SCHEMES[: 1 + (self.observations.counts["floats"] > 0)]
+        kept = "the parameters" if self.config.mean.joint else "the mean and the parameters"
+        self.caveat = f"loo and lofo keep {kept} that were fitted to all the data"
         self.rows: list[Row] = []
         for level in self.levels:
             self.discard_other_variants("holdout-*", level.work, [refit.work for refit in self.refits])
 
     def work(self) -> bool:
         session, levels = self.session, [*self.levels, *self.refits]
+        rivals = [rival for level in levels if (rival := level.rivals()) is not level]
         with session.exclusive_lock():  # not shared out: each shard would need every other's fits before it could go on
             ensure_means(session, self.observations, self.refits)
+            ensure_means(session, self.observations, rivals)
             ensure_fits(session, self.refits, share=False)
         self.ensure_parameters(levels)
         with session.exclusive_lock():
-            owners = [Task(level.derived(PARAMETERS), _OWNERS, _find_owners, (level,)) for level in levels]
+            owners = [Task(level.derived(PARAMETERS), _OWNERS, _find_owners, (level,)) for level in levels + rivals]
             session.run("giving each observation its cell", "", owners)
         tasks = []
         for level in levels:
-            schemes = (_UNSEEN,) if level.withheld else self.closed_forms
-            tasks += tile_tasks(level, level.derived(_STAGE), validate_tile, schemes, load=load_tile)
+            tasks += tile_tasks(level, level.derived(_STAGE), validate_tile, self._schemes(level), load=load_tile)
+        for level in rivals:
+            store, schemes = level.derived(_STAGE), self._schemes(level)
+            for tile, cost in _rival_tiles(level).items():
+                tasks.append(
+                    Task(
+                        store,
+                        tile.name,
+                        _rivals_tile,
+                        (level, tile, schemes),
+                        cost / 10,
+                        partial(load_tile, level, tile),
+                    )
+                )
         return session.run(_STAGE, "tiles", tasks, share=True, prepare=compile_once)
+
+    def _schemes(self, level: VariableLevel) -> tuple[str, ...]:
+        return (_UNSEEN,) if level.withheld else self.closed_forms
 
     def _scored(self) -> Iterator[tuple[VariableLevel, str, dict[str, np.ndarray], np.ndarray]]:
         """For each level and scheme: the observations' columns, and their scores (model, score, observation)."""
@@ -83,7 +106,7 @@ class Validate(LevelStage):
         return rows
 
     def write(self) -> None:
-        attributes, verticals = self.attributes() | {"comment": _NOT_REFITTED}, [v.vertical for v in self.levels]
+        attributes, verticals = self.attributes() | {"comment": self.caveat}, [v.vertical for v in self.levels]
         with validation.open_results(self.path.with_name(RESULTS), verticals, attributes) as results:
             self.rows = self.result(results)
         validation.write_rows(self.path, self.rows)
@@ -91,12 +114,22 @@ class Validate(LevelStage):
     def summary(self) -> list[str]:
         refitted = " and ".join(scheme for scheme, shares in self.withheld.items() if shares)
         ending = f"; {refitted} fit them anew" if refitted else ". Set validate.folds or validate.holdout to refit them"
-        return [*validation.table(self.rows), f"Note: {_NOT_REFITTED}{ending}.", f"The table is in {self.path}"]
+        return [*validation.table(self.rows), f"Note: {self.caveat}{ending}.", f"The table is in {self.path}"]
+
+
+def _rival_cells(level: VariableLevel) -> np.ndarray:
+    """The cells that the classic estimator would fit, so that the same observations are scored; failing those, any."""
+    counts = level.counts()
+    return counts.enough(level.config) if counts.enough(level.config).any() else counts.n_obs > 0
+
+
+def _rival_tiles(level: VariableLevel) -> dict[Tile, float]:
+    return cut(level.grid, np.where(_rival_cells(level), level.counts().cost / 10, 0))
 
 
 def _find_owners(level: VariableLevel) -> Result:
     """The cell that scores each observation."""
-    sample, usable = level.anomalies(), read_parameters(level)[1] != NONE
+    sample, usable = level.anomalies(), _rival_cells(level) if level.for_rivals else read_parameters(level)[1] != NONE
     cells = nearest_cells(level.grid, usable, sample.lat, sample.lon, level.reach_km)
     return Result({"lat": (("row",), sample.lat), "cell": (("row",), cells)})
 
@@ -110,31 +143,68 @@ def load_tile(level: VariableLevel, tile: Tile) -> tuple[Neighbourhood, np.ndarr
 
 
 def validate_tile(
-    loaded: tuple[Neighbourhood, np.ndarray],
-    level: VariableLevel,
-    tile: Tile,
-    parameters: np.ndarray,
-    schemes: tuple[str, ...],
+    loaded: tuple[Neighbourhood, np.ndarray], level: VariableLevel, tile: Tile, learnt: Learnt, schemes: tuple[str, ...]
+) -> Result:
+    """The fitted model's scores, and those of the two simple ones if they predict from the same anomalies."""
+    from argomle.mapping.validate import Trial
+
+    (around, owners), with_rivals, rows, scores = loaded, level.rivals() is level, [], []
+    for cell in usable_cells(level, tile, learnt):
+        if (own := owners == cell.number).any():
+            around.interrupt()
+            trial = Trial(around, cell.lat, cell.lon, own, schemes)
+            rows.append(around.rows[trial.scored])
+            scores.append(
+                np.concatenate([trial.fitted(cell)[:, None], *([trial.rivals()] if with_rivals else [])], axis=1)
+            )
+    return _as_result(rows, scores)
+
+
+def _rivals_tile(
+    loaded: tuple[Neighbourhood, np.ndarray], level: VariableLevel, tile: Tile, schemes: tuple[str, ...]
 ) -> Result:
     from argomle.mapping.validate import Trial
 
-    (around, owners), rows, scores = loaded, [np.empty(0, int)], [np.empty((len(schemes), len(MODELS), len(SCORES), 0))]
-    for cell in usable_cells(level, tile, parameters):
-        if (own := owners == cell.number).any():
+    (around, owners), (lat, lon), rows, scores = loaded, level.grid.centres(tile), [], []
+    for i, j in tile.walk():
+        if (own := owners == (tile.row + i) * level.grid.n_lon + tile.column + j).any():
             around.interrupt()
-            trial = Trial(around, around.window(cell.lat, cell.lon, withheld=True), own, schemes)
+            trial = Trial(around, lat[i, j], lon[i, j], own, schemes)
             rows.append(around.rows[trial.scored])
-            scores.append(np.concatenate([trial.fitted(cell)[:, None], trial.rivals(cell.lat, cell.lon)], axis=1))
+            scores.append(trial.rivals())
+    return _as_result(rows, scores)
+
+
+def _as_result(rows: list[np.ndarray], scores: list[np.ndarray]) -> Result:
+    if not rows:
+        return Result({})
     found = (("scheme", "model", "score", "row"), np.concatenate(scores, axis=-1))
     return Result({"row": (("row",), np.concatenate(rows).astype(np.int32)), "scores": found})
 
 
 def _read_scores(level: VariableLevel) -> tuple[dict[str, Any], np.ndarray] | None:
     """The observations that every model has scored, and the scores (scheme, model, score, observation)."""
-    if not (found := join_rows(level.derived(_STAGE), level.tiles())):
+    rivals = level.rivals()
+    found = join_rows(rivals.derived(_STAGE), level.tiles() if rivals is level else _rival_tiles(rivals))
+    if not found:
         return None
-    order = np.argsort(found["row"])
-    order = order[np.isfinite(found["scores"]).all(axis=(0, 1, 2))[order]]
-    sample = level.anomalies().take(found["row"][order])
+    order, sample = np.argsort(found["row"]), rivals.anomalies()
+    rows, scores = found["row"][order], found["scores"][..., order]
+    if rivals is not level:
+        if not (found := join_rows(level.derived(_STAGE), level.tiles())):
+            return None
+        place = _identities(level.anomalies())[found["row"]].get_indexer(_identities(sample)[rows])
+        scores = np.concatenate([np.where(place >= 0, found["scores"][..., place], np.nan), scores], axis=1)
+    whole = np.isfinite(scores).all(axis=(0, 1, 2))
+    sample = sample.take(rows[whole])
     columns = {"time": sample.days, "lat": sample.lat, "lon": sample.lon, "float_id": sample.floats}
-    return (columns | {"anomaly": sample.value}, found["scores"][..., order]) if sample.size else None
+    return (columns | {"anomaly": sample.value}, scores[..., whole]) if sample.size else None
+
+
+def _identities(sample: Sample) -> "pandas.Index":
+    """What finds an observation again among other anomalies: its place, time and float, and which copy it is."""
+    import pandas
+
+    table = pandas.DataFrame({"lat": sample.lat, "lon": sample.lon, "days": sample.days, "floats": sample.floats})
+    hashes = pandas.util.hash_pandas_object(table, index=False)
+    return pandas.Index(hashes + hashes.groupby(hashes).cumcount().astype("u8"))

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 LEFT_OUT = ("observations", "screened", "without_mean")
 _SINGLY = 6  # a variable with more levels gets one line for them all
+_EMPTY = Status.TOO_FEW_OBSERVATIONS, Status.LAND, Status.TOO_SHALLOW
+_CLASSIC = (
+    "Note: these errors take the mean as known, so they are too small where floats are few. "
+    "`estimator: joint` includes the mean's error."
+)
 _TOO_FEW = "No cell has enough data: check the level, grid.lat, grid.lon and window.min_obs."
 
 
@@ -26,13 +31,33 @@ def verdict(levels: list[VariableLevel], product: "xarray.Dataset") -> list[str]
     for variable in dict.fromkeys(level.variable for level in levels):
         own = [level for level in levels if level.variable == variable]
         status = product[f"{stored_name(variable)}_status"].values.reshape(len(own), -1)
-        anything |= bool(((status <= Status.NOT_CONVERGED) | (status == Status.PENDING)).any())
+        anything |= bool((~np.isin(status, (*_EMPTY, Status.FAILED))).any())
         if len(own) > _SINGLY:
             lines += _lines(f"{variable}, {len(own)} levels", own, status, product)
         for level, cells in zip(own, status, strict=True) if len(own) <= _SINGLY else ():
             lines += _lines(level.label, [level], cells[None], product)
     if not anything:
         raise InputError("\n".join(["no cell could be fitted.", *lines]))
+    mean = levels[0].config.mean
+    return lines + [_CLASSIC] * (not mean.joint and mean.method != "none")
+
+
+def _undetermined(levels: list[VariableLevel], product: "xarray.Dataset") -> list[str]:
+    """Status `ok` speaks for phi and the three ranges. These are the other parameters of the covariance."""
+    name, lines = stored_name(levels[0].variable), []
+    dims = [dim for dim in product[f"{name}_status"].dims if dim in ("pres", "layer")]
+    if dims and len(levels) == 1:
+        product = product.sel({dims[0]: np.mean(levels[0].vertical or 0)})
+    ok, bits = product[f"{name}_status"].values == Status.OK, product[f"{name}_at_bound"].values
+    for bit, parameter in enumerate(levels[0].config.model.build().parameters):
+        bound = ok & (bits >> bit & 1 > 0)
+        loose = ok & ~bound & (product[f"{name}_{parameter.name}_log_se"].values > 1)
+        how = [
+            f"{words} in {cells.sum():,}"
+            for words, cells in (("at a bound", bound), ("undetermined", loose))
+            if cells.any()
+        ]
+        lines += [f"  {parameter.name} is {' and '.join(how)} of the ok cells"] * bool(how)
     return lines
 
 
@@ -42,12 +67,14 @@ def _lines(label: str, levels: list[VariableLevel], status: np.ndarray, product:
     lines = [f"{label}: cells {', '.join(words)}."]
     total, gross, lost = (sum(screen.get(level.name, {}).get(key, 0) for level in levels) for key in LEFT_OUT)
     lines += [f"  set aside as gross outliers: {gross:,} of {total + gross:,} observations"] * (gross > 0)
-    lines += [f"  left out for want of a mean: {lost:,} observations"] * (lost > 0)
+    inland = ", as when far from open water" * levels[0].config.window.by_sea
+    lines += [f"  left out for want of a mean{inland}: {lost:,} observations"] * (lost > 0)
+    lines += _undetermined(levels, product)
     failed = [level for level, cells in zip(levels, status, strict=True) if (cells == Status.FAILED).any()]
     causes = sum((read_fits(level, partial=True)[1] for level in failed), Counter[str]())
     lines += [f"  {count:,} failed because {cause}" for cause, count in causes.most_common(5)]
     if failed and not causes:  # the tiles of format 1 record none
         lines.append("  A cell fails where all its anomalies are zero, or its matrix is singular.")
-    if counts[Status.TOO_FEW_OBSERVATIONS] + counts[Status.LAND] == counts.sum():
+    if counts[list(_EMPTY)].sum() == counts.sum():
         lines.append(f"  {_TOO_FEW}")
     return lines

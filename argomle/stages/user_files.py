@@ -1,0 +1,52 @@
+"""The gridded files that a configuration names: a mean, a bathymetry and covariates."""
+
+import dataclasses
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from argomle.config import Config
+from argomle.errors import InputError
+from argomle.products.bathymetry_file import Bathymetry
+from argomle.products.covariate_file import Covariate
+from argomle.products.mean_file import corrections
+from argomle.runner.recipes import digest
+from argomle.stages.levels import UserFiles, VariableLevel
+
+
+def open_user_files(config: Config) -> UserFiles:
+    mean, bathymetry = config.mean, config.grid.bathymetry
+    return UserFiles(
+        _file_digest(config.resolve(mean.path or "")) if mean.method == "file" else None,
+        Bathymetry(config.resolve(bathymetry)).digest() if bathymetry else None,
+        tuple(Covariate.open(config.resolve(own.path), own.variable) for own in mean.covariates),
+    )
+
+
+def with_user_files(level: VariableLevel, files: UserFiles) -> VariableLevel:
+    """A mean file that argomle 0.1 misread gets another digest, so that what was made from it then is stale."""
+    mean, path = files.mean, level.config.resolve(level.config.mean.path or "")
+    if mean and (made := corrections(path, level.variable, level.vertical, level.name_in_mean_file, units=level.units)):
+        mean = digest([mean, made, level.units])
+    covariates = tuple(own.at_level(level.vertical) for own in files.covariates)
+    return dataclasses.replace(level, files=UserFiles(mean, files.bathymetry, covariates))
+
+
+def check_covariates(level: VariableLevel, lat: np.ndarray, lon: np.ndarray) -> list[str]:
+    """Refuse one that is of no use for these cells, and return notes on those that cover a part."""
+    if not level.files.covariates or not (sample := level.observed()).size:
+        return []
+    return [f"Note: {note}." for own in level.files.covariates for note in own.require_cover(lat, lon, sample.days)]
+
+
+def _file_digest(path: Path) -> str:
+    """Of a file, or of the NetCDF files in a folder."""
+    found = []
+    try:
+        for member in sorted(path.glob("[!.]*.nc")) if path.is_dir() else [path]:
+            with member.open("rb") as file:
+                found.append(hashlib.file_digest(file, "sha256").hexdigest())
+        return digest(found)
+    except OSError as error:
+        raise InputError(f"mean.path: cannot read {path}: {error.strerror}. Give a NetCDF climatology.") from None

@@ -6,15 +6,17 @@ east and north.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from argomle.errors import InputError
-from argomle.products.report import inputs, of_fits, of_maps, skill
+from argomle.products.report import inputs, of_fits, of_integrals, of_maps, of_means, skill
 from argomle.products.report.choosing import (
     Figures,
     choose_level,
+    choose_region,
     choose_time,
     choose_variable,
     chosen,
@@ -82,7 +84,7 @@ def parameters(
         What `Mapper.climatology` or `argomle.run` gives, on (pres, lat, lon).
     {which}
     names : str or list
-        The parameters to draw, by default all. A single one is drawn beside the standard error of its logarithm.
+        By default, all but the mean's. A single one is drawn beside the standard error of its logarithm.
 
     Examples
     --------
@@ -92,7 +94,7 @@ def parameters(
     'Signal variance, phi'
     """
     with chosen(climatology, "climatology", variable, level) as (frame, fit):
-        asked = [names] if isinstance(names, str) else list(names or fit.parameters)
+        asked = [names] if isinstance(names, str) else list(names or fit.anomaly_parameters)
         if unknown := [name for name in asked if name not in fit.parameters]:
             raise InputError(f"there is no parameter {unknown[0]!r}. Choose from {', '.join(fit.parameters)}.")
         picture = of_fits.overview(frame, fit, asked) if len(asked) > 1 else of_fits.parameter(frame, fit, asked[0])
@@ -101,7 +103,7 @@ def parameters(
 
 @_documented
 def status(climatology: Any, variable: str | None = None, level: Any = None) -> Figure:
-    """Map the number of observations in each cell's window, and the verdict on its fit.
+    """Map the number of observations in each cell's window, how far that grew, and the verdict on the fit.
 
     Parameters
     ----------
@@ -120,7 +122,7 @@ def status(climatology: Any, variable: str | None = None, level: Any = None) -> 
 
 @_documented
 def mean(climatology: Any, variable: str | None = None, level: Any = None) -> Figure:
-    """Map the mean field in the middle of the record, and its trend per decade where one was fitted.
+    """Map the mean field in the middle of the record, and its trend per decade, with any standard errors.
 
     Parameters
     ----------
@@ -134,7 +136,7 @@ def mean(climatology: Any, variable: str | None = None, level: Any = None) -> Fi
     >>> figure = argomle.plot.mean(mapper.climatology, "temp", level=300)
     """
     with chosen(climatology, "climatology", variable, level) as (frame, fit):
-        return shown(of_fits.mean(frame, fit), "no cell has a mean. Check mean.method")
+        return shown(of_means.mean(frame, fit), "no cell has a mean. Check mean.method")
 
 
 @_documented
@@ -211,22 +213,32 @@ def trends(trends: Any, variable: str | None = None, level: Any = None) -> Figur
 
 
 @_documented
-def series(source: Any, variable: str | None = None, level: Any = None) -> Figure:
-    """Chart the regional mean through time, and its trend per decade.
+def series(source: Any, variable: str | None = None, level: Any = None, *, region: str | None = None) -> Figure:
+    """Chart regional series through time, with their 95% bands and trends. Heat content is in ZJ and W m⁻².
 
     Parameters
     ----------
     source : Dataset or folder
-        What `argomle.trends` returns.
-    {which}
+        What `integrate` returns, on (region, time, pres). What `trends` returns gives the whole region, with no band.
+    variable : str
+        By default, the first.
+    level : float or (top, bottom)
+        A pressure or a layer, in dbar. By default the sum of the layers if there is one, or else the shallowest.
+    region : str
+        By default, the first six.
 
     Examples
     --------
     {trends}
     >>> figure = argomle.plot.series(results[-1])
     """
-    with chosen(source, "trends", variable, level) as (frame, fields):
-        return shown(of_maps.regional_series(frame, fields), "the region has no series")
+    with chosen(source, "integrals", variable, level, otherwise="trends") as (frame, fields):
+        if "regional_series" in fields:
+            choose_region(["all"], region)
+            return shown(of_maps.regional_series(frame, fields), "the region has no series")
+        which, summed = choose_region(of_integrals.regions(fields), region), level is None and "sum_mean" in fields
+        frame = replace(frame, label=frame.label.rpartition(" over ")[0]) if summed else frame
+        return shown(of_integrals.series(frame, fields, summed, which), "no cell of the region is mapped")
 
 
 @_documented
@@ -236,7 +248,7 @@ def figures(*results: Any) -> Mapping[str, Figure]:
     Parameters
     ----------
     *results : an output folder, or any Datasets and scores of one run
-        The figure `correlation` needs the folder, and `calibration` needs it or validation.nc.
+        `correlation` needs the folder, `calibration` needs validation.nc, and `members` an ensemble and its maps.
 
     Examples
     --------

@@ -91,6 +91,7 @@ def test_scores_on_withheld_floats_come_first(run):
         (lambda run: plot.map(run["climatology"]), "needs the maps, and was given: climatology"),
         (lambda run: plot.map(run["maps"].temp), "cannot draw this DataArray"),
         (lambda run: plot.map(run["maps"].sel(lat=slice(50, 60))), "empty"),
+        (lambda run: plot.map(run["maps"].mean("time", keep_attrs=True)), "has no time"),
         (lambda run: plot.map(run["out"] / "maps.nc"), "not a folder"),
         (lambda run: plot.parameters(run["climatology"], names="nu"), "Choose from phi, theta_lat"),
         (lambda run: plot.trends(run["out"]), "Give what `trends` makes"),

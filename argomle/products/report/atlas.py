@@ -18,6 +18,7 @@ from argomle.products.report.canvas import GREY, WIDTH, Scale, Sheet
 from argomle.products.report.parts import latitude, longitude
 
 _LAND, _COAST, _EMPTY = (208, 201, 188), (112, 106, 96), (255, 255, 255)
+SHALLOW = 231, 227, 218
 _SEAM = 20.0  # a map of the globe is cut through Africa, which leaves the oceans whole
 _SHAPES = 0.3, 1.4  # least and greatest height of a map over its width
 _LEFT, _BELOW = 72, 96
@@ -31,6 +32,7 @@ class Panel(NamedTuple):
     units: str = ""
     doubtful: np.ndarray | None = None  # cells to draw faded
     dotted: np.ndarray | None = None
+    closed: np.ndarray | None = None  # cells too shallow for the level
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,8 @@ class View:
             dots = spread(panel.dotted) & (y % gap < size) & ((x + y // gap * gap // 2) % gap < size)
             _mark(image, dots, 120, dark=20, light=255)
         image[~known] = _EMPTY
+        if panel.closed is not None:
+            image[spread(panel.closed) & ~known] = SHALLOW
         land = self.land[
             np.ix_(*(_centres(0, n, m).astype(int) for n, m in zip(self.land.shape, known.shape, strict=True)))
         ]

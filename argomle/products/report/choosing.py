@@ -45,8 +45,12 @@ def missing(sources: Sources, kind: str) -> InputError:
 
 
 @contextlib.contextmanager
-def chosen(source: Any, kind: str, variable: str | None, level: Any) -> Iterator[tuple[Frame, Fields]]:
+def chosen(
+    source: Any, kind: str, variable: str | None, level: Any, otherwise: str = ""
+) -> Iterator[tuple[Frame, Fields]]:
+    """One variable at one level of the product `kind` or, failing that, of the product `otherwise`."""
     with opened([source]) as sources:
+        kind = otherwise if otherwise in sources.products and kind not in sources.products else kind
         if kind not in sources.products:
             raise missing(sources, kind)
         subject = Subject(sources)
@@ -79,6 +83,12 @@ def choose_level(held: Sequence[Level], asked: Any) -> Level:
         raise InputError(f"level is {asked!r}, but this variable has no levels. Leave it out.")
     choices = [f"({each.top:g}, {each.bottom:g})" if isinstance(each, Layer) else pressures(each) for each in held]
     raise InputError(f"there is no level {asked!r}. Choose from {', '.join(choices)} (dbar).")
+
+
+def choose_region(held: Sequence[str], asked: str | None) -> list[int] | None:
+    if asked is not None and asked not in held:
+        raise InputError(f"there is no region {asked!r}. Choose from {', '.join(held)}.")
+    return None if asked is None else [held.index(asked)]
 
 
 def choose_time(days: np.ndarray, asked: Any) -> int:

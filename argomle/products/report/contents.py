@@ -6,7 +6,7 @@ import numpy as np
 
 from argomle.field.calendar import to_times
 from argomle.field.levels import Layer, Level
-from argomle.products.report import inputs, of_fits, of_maps, skill, with_depth
+from argomle.products.report import inputs, of_fits, of_integrals, of_maps, of_means, skill, with_depth
 from argomle.products.report.parts import Section, pressures
 from argomle.products.report.reading import Fields, Product, middle
 from argomle.products.report.sources import Sources
@@ -48,12 +48,19 @@ class Contents(Subject):
                 ends = f"{len(listed)}, {listed[0]} to {listed[-1]}"
                 yield name, f"{', '.join(listed) if len(listed) < 6 else ends} dbar"
         if self.variables:
+            yield "Estimator", self.config.get("estimator", "classic")
             reach = f"±{window['box_deg']:g}°" if window["box_deg"] else f"{window['radius_km']:g} km"
+            reach += " or more" * bool(window.get("grow_to")) + ", by sea" * bool(window.get("by_sea"))
             yield "Grid and window", f"{self.grid.n_lon} × {self.grid.n_lat} cells of {self.grid.step:g}°; {reach}"
-            yield "Kernel and noise", f"{model['kernel']}{' in space' * (not model['time'])}; {model['noise']}"
+            yield "Kernel and noise", f"{model['kernel']}{' in space' * (not model['time'])}; {self._noise()}"
         if self.fits:
             fitted = sum(int(fit.fitted.sum()) for fit in self.fits)
             yield "Cells fitted", f"{fitted:,}" + (f", {self._count('ok') / fitted:.0%} ok" if fitted else "")
+
+    def _noise(self) -> str:
+        """What `auto` came to."""
+        noise = self.config["model"]["noise"]
+        return noise if noise != "auto" or not self.fits else "arma11" if "tau" in self.fits[0] else "gaussian"
 
     def sections(self) -> list[Section]:
         """Adds to the sources' notes."""
@@ -62,7 +69,8 @@ class Contents(Subject):
         pits = skill.pit_counts(self.products["validation"]) if "validation" in self.products else {}
         found = [self._opening()]
         for variable in self.variables:
-            found += [self._validation(variable, pits.get(variable, {})), self._with_depth(variable)]
+            found += [self._validation(variable, pits.get(variable, {})), self._integrals(variable)]
+            found.append(self._with_depth(variable))
             found += [self._at_level(variable, level) for level in self._shown(variable)]
         return [section for section in (*found, self._inputs()) if section.parts]
 
@@ -96,14 +104,32 @@ class Contents(Subject):
         frame = self.frame(variable, level)
         section = Section(frame.label)
         if fit and fit.fitted.any():
-            section.parts += [of_fits.summary(fit), *(of_fits.parameter(frame, fit, name) for name in fit.parameters)]
-            section.parts.append(of_fits.shape(frame, fit))
+            section.parts += [
+                of_fits.summary(fit),
+                *(of_fits.parameter(frame, fit, name) for name in fit.anomaly_parameters),
+            ]
+            section.parts += [*of_fits.prior_shares(frame, fit), of_fits.shape(frame, fit)]
             section.parts += [of_fits.correlation(frame, cells)] if (cells := self.correlations(fit)) else []
         elif fit and not fit.has_status("pending", "failed").any():
             section.lead = "No cell has enough data: check the level, grid.lat, grid.lon and window.min_obs."
-        section.parts += [of_fits.support(frame, fit), *of_fits.mean(frame, fit)] if fit else []
+        if fit:
+            section.parts += [of_fits.support(frame, fit), *of_means.mean(frame, fit)]
+            section.parts += [*of_means.coefficients(frame, fit), *of_means.terms(frame, fit)]
         section.parts += of_maps.one_map(frame, maps) if maps else []
+        ensemble = self.at("ensemble_sample", variable, level)
+        section.parts += of_maps.members(frame, ensemble, maps) if ensemble and maps else []
         section.parts += [*of_maps.trends(frame, trends), *of_maps.regional_series(frame, trends)] if trends else []
+        return section
+
+    def _integrals(self, variable: str) -> Section:
+        section = Section("Regional series" + f": {self.label(variable)}" * (len(self.variables) > 1))
+        levels, shown = self.at_all_levels("integrals", variable), self._shown(variable)
+        if levels:
+            if "sum_mean" in levels[0]:
+                section.parts += of_integrals.series(self.frame(variable, None), levels[0], summed=True)
+            for fields in (fields for fields in levels if fields.level in shown):
+                section.parts += of_integrals.series(self.frame(variable, fields.level), fields)
+            section.parts.append(of_integrals.trends(levels))
         return section
 
     def _validation(self, variable: str, pits: dict[str, np.ndarray]) -> Section:
@@ -124,7 +150,7 @@ class Contents(Subject):
 
     def _inputs(self) -> Section:
         section, counts = Section("The data"), self.recorded("ingest")
-        if "observations" in self.products:
+        if "observations" in self.products and self.kind != "integrals":
             section.parts += inputs.sampling(self.products["observations"], self.grid, self.view)
         section.parts += inputs.quality_control(counts, self.recorded("screen")) if counts else []
         return section

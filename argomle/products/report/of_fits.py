@@ -1,4 +1,4 @@
-"""The pictures of the fit of one variable at one level: its parameters, its mean, and how sound it is."""
+"""The pictures of the fit of one variable at one level: its parameters, and how sound it is."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from argomle.products.report.atlas import Panel
+from argomle.products.report.atlas import SHALLOW, Panel
 from argomle.products.report.canvas import GREY, INK, Scale
 from argomle.products.report.charts import Chart, Curve
 from argomle.products.report.frame import Frame
 from argomle.products.report.parts import Picture, Table, capital, number, place, with_units
-from argomle.products.report.reading import Fields
+from argomle.products.report.reading import SILENT, Fields
 
 _COLOURS = {"phi": "thermal", "theta_t": "dense", "theta": "deep", "sigma": "matter"}  # by how a name begins
 _MEANINGS = {
@@ -27,10 +27,12 @@ _STATUS_COLOURS = {
     "weakly_identified": "#b9d8ea",
     "not_converged": "#f0a030",
     "too_few_observations": "#ffffff",
+    "from_region": "#7fbf9b",
+    "too_shallow": "#{:02x}{:02x}{:02x}".format(*SHALLOW),
     "failed": "#c1272d",
     "pending": "#b08fc7",
 }
-_SPARE_COLOURS = "#5fae8b", "#8c6d4f", "#e9d96b", "#55606b"
+_SPARE_COLOURS = "#8c6d4f", "#e9d96b", "#55606b"
 
 
 class Lags(NamedTuple):
@@ -69,8 +71,7 @@ def _sound(values: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
 def overview(frame: Frame, fit: Fields, names: Sequence[str] = ("phi", "theta_lon")) -> Picture:
     panels = [parameter_panel(fit, name) for name in names if name in fit]
     caption = "How strongly the field varies, and how far east and west an anomaly reaches. Hatched: undetermined."
-    columns = 3 if len(panels) > 4 and frame.view.shape > 0.6 else 2 if frame.view.shape > 0.6 or len(panels) > 2 else 1
-    return frame.maps("overview", "Variance and reach", caption, panels, columns)
+    return frame.maps("overview", "Variance and reach", caption, panels, frame.columns_for(len(panels)))
 
 
 def recovery(frame: Frame, fit: Fields, truth: Fields) -> Picture:
@@ -92,7 +93,7 @@ def recovery(frame: Frame, fit: Fields, truth: Fields) -> Picture:
 
 
 def summary(fit: Fields) -> Table:
-    rows, fitted = [], fit.fitted
+    rows, fitted, has_prior = [], fit.fitted, "phi_prior_share" in fit
     for name in fit.parameters:
         low, median, high = map(number, np.percentile(fit.read(name)[fitted], [10, 50, 90]))
         error = np.median(np.nan_to_num(fit.read(f"{name}_log_se")[fitted], nan=np.inf))
@@ -100,12 +101,21 @@ def summary(fit: Fields) -> Table:
         spread = [median, f"{low} to {high}", precision]
         rows.append([name, with_units(fit.description(name), fit.units(name)), *spread])
         rows[-1].append(f"{fit.doubtful(name)[fitted].mean():.0%}")
-    head = "parameter", "meaning", "median", "10th to 90th percentile", "median log s.e.", "undetermined"
+        if has_prior:
+            share = fit.read(f"{name}_prior_share")[fitted] if error else np.empty(0)
+            rows[-1].append(f"{np.median(share[np.isfinite(share)]):.0%}" if np.isfinite(share).any() else "")
+    head = ["parameter", "meaning", "median", "10th to 90th percentile", "median log s.e.", "undetermined"]
+    prior = f"the prior's share of it is over {SILENT:.0%}, " * has_prior
     caption = (
         f"Cells fitted: {fitted.sum():,}. A parameter is undetermined where it is at a bound, the standard "
-        "error of its logarithm is over 1, or the fit did not converge."
+        f"error of its logarithm is over 1, {prior}or the fit did not converge."
     )
-    return Table("Covariance parameters", caption, head, rows, labels=2)
+    if "interval_scale" in fit and np.isfinite(scale := fit.read("interval_scale")).any():
+        caption += (
+            f" Intervals for new measurements are Student's t, typically of {np.nanmedian(scale):.2f} standard "
+            f"deviations and {number(np.nanmedian(fit.read('interval_freedom')), 2)} degrees of freedom."
+        )
+    return Table("Covariance parameters", caption, head + ["prior's share"] * has_prior, rows, labels=2)
 
 
 def parameter(frame: Frame, fit: Fields, name: str) -> Picture:
@@ -113,12 +123,27 @@ def parameter(frame: Frame, fit: Fields, name: str) -> Picture:
     caption = "It was given, not fitted, so it has no standard error."
     if (error[fit.fitted] != 0).any():
         panels.append(Panel(f"Standard error of log {name}", fit.product.grid, error, Scale("amp", 0.02, 3, log=True)))
-        caption = "Right: an error of 0.2 is about ±20%. Over 1, or at a bound, the value is hatched."
+        caption = "Right: an error of 0.2 is about ±20%. Undetermined values are hatched."
     return frame.maps(name, panels[0].title, _MEANINGS.get(name, "") + caption, panels)
 
 
+def prior_shares(frame: Frame, fit: Fields) -> Iterator[Picture]:
+    names = [name for name in fit.anomaly_parameters if f"{name}_prior_share" in fit]
+    panels = [
+        Panel(f"The prior's share of {name}", fit.product.grid, 100 * share, Scale("tempo", 0, 100), "%")
+        for name in names
+        if fit.read(f"{name}_log_se")[fit.fitted].any() and np.isfinite(share := fit.read(f"{name}_prior_share")).any()
+    ]
+    caption = (
+        "Pale: the cell's own floats decide. Dark: they say little, and the estimate is that of the region, "
+        "as learnt from this run's data."
+    )
+    if panels:
+        yield frame.maps("prior", "How much is the prior's", caption, panels[:6], frame.columns_for(len(panels)))
+
+
 def shape(frame: Frame, fit: Fields) -> Picture:
-    grid, names = fit.product.grid, fit.parameters
+    grid, names = fit.product.grid, fit.anomaly_parameters
     ratio, doubtful = fit.read("theta_lon") / fit.read("theta_lat"), fit.doubtful("theta_lon", "theta_lat")
     scale = Scale.robust("curl", _sound(ratio, doubtful), log=True, centred=True)
     signal = sum(fit.read(name) for name in names if name.startswith("phi"))
@@ -149,30 +174,19 @@ def support(frame: Frame, fit: Fields) -> Picture:
     names = [f"{name.removesuffix('_observations').replace('_', ' ')} {n:,}" for name, n in totals.items()] or [""]
     panels = [
         Panel("Observations in the window", grid, counts, Scale.robust("deep_r", counts, log=True)),
-        Panel(
-            "Status of the fit, with counts of cells", grid, places, Scale(colours, -0.5, len(names) - 0.5, names=names)
-        ),
+        Panel("Status, with counts of cells", grid, places, Scale(colours, -0.5, len(names) - 0.5, names=names)),
     ]
     caption = (
         "A weakly identified cell has converged, but its data leave phi or a range undetermined. "
         "More years or a wider window help."
     )
-    return frame.maps("status", "Data density and status", caption, panels)
-
-
-def mean(frame: Frame, fit: Fields) -> Iterator[Picture]:
-    if "mean" not in fit or not np.isfinite(mean := fit.read("mean")).any():
-        return
-    grid, trend = fit.product.grid, fit.read("trend")
-    panels = [Panel("Mean", grid, mean, Scale.robust("thermal", mean), fit.units("mean"))]
-    caption = "What is subtracted to leave the anomalies, in the middle of the record."
-    if np.nan_to_num(trend).any():
-        scale = Scale.robust("balance", trend, centred=True)
-        panels.append(Panel("Trend of the mean", grid, trend, scale, fit.units("trend") or "per decade"))
-        caption += " Its trend has no error bar, and over a few years is mostly natural variability."
-    else:
-        caption += " It was given no trend."
-    yield frame.maps("mean", "Mean field", caption, panels, len(panels))
+    caption += " A cell whose data say next to nothing takes its ranges from its region." * ("from_region" in totals)
+    caption += " Cells too shallow for this level are pale grey on all its maps." * ("too_shallow" in totals)
+    if "radius_km" in fit:
+        radius = np.where(np.isfinite(counts), fit.read("radius_km"), np.nan)
+        panels.insert(1, Panel("Radius of the window", grid, radius, Scale.robust("dense", radius), "km"))
+        caption = "Where floats are few, a window grows until it holds enough. " + caption
+    return frame.maps("status", "Data density and status", caption, panels, max(frame.columns_for(len(panels)), 2))
 
 
 def correlation(frame: Frame, cells: Sequence[CellCorrelation]) -> Picture:

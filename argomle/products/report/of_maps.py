@@ -12,6 +12,8 @@ from argomle.products.report.frame import Frame
 from argomle.products.report.parts import Picture, number, with_units
 from argomle.products.report.reading import Fields
 
+_BORROWED = 1, 3  # VAR_borrowed: from the neighbours, or from the region
+
 
 def one_map(frame: Frame, maps: Fields, time: int | None = None, anomaly: bool = True) -> Iterator[Picture]:
     """`time` counts the maps. By default it is the middle one of those that have values."""
@@ -23,7 +25,9 @@ def one_map(frame: Frame, maps: Fields, time: int | None = None, anomaly: bool =
     else:
         return
     date, error = to_times(days[index]).astype("datetime64[D]"), maps.read("error", time=index)
-    borrowed = (maps.read("borrowed", time=index) == 1) if "borrowed" in maps else np.zeros(grid.shape, bool)
+    borrowed = (
+        np.isin(maps.read("borrowed", time=index), _BORROWED) if "borrowed" in maps else np.zeros(grid.shape, bool)
+    )
     title, scale = ("Anomaly", "balance") if anomaly else ("Map", "thermal")
     panels = [
         Panel(
@@ -38,9 +42,29 @@ def one_map(frame: Frame, maps: Fields, time: int | None = None, anomaly: bool =
     ]
     caption = (
         f"{f'One from the middle of {len(days):,} maps. ' * (len(days) > 1)}The error is least near floats and where "
-        f"the ocean is quiet.{' Hatched cells use the parameters of their neighbours.' * bool(borrowed.any())}"
+        f"the ocean is quiet.{' Hatched cells borrow their parameters from around them.' * bool(borrowed.any())}"
     )
     yield frame.maps("anomaly", "A map with its error", caption, panels)
+
+
+def members(frame: Frame, ensemble: Fields, maps: Fields) -> Iterator[Picture]:
+    """As anomalies, since the mean field would hide how they differ."""
+    days, times, grid = ensemble.product.axis("time"), maps.product.axis("time"), maps.product.grid
+    day = days[own := len(days) // 2]
+    if abs(times[index := int(np.abs(times - day).argmin())] - day) > 1e-3 or ensemble.product.grid != grid:
+        return
+    anomaly, units = maps.read("anomaly", time=index), maps.units("anomaly")
+    mean, count = maps.read("", time=index) - anomaly, min(ensemble.product.data.sizes["member"], 3)
+    drawn = [ensemble.read("", time=own, member=member) - mean for member in range(count)]
+    if np.isfinite(drawn).any():
+        scale = Scale.robust("balance", np.array(drawn), centred=True)
+        panels = [Panel(f"Mapped anomaly on {to_times(day).astype('datetime64[D]')}", grid, anomaly, scale, units)]
+        panels += [Panel(f"Member {n}", grid, values, scale, units) for n, values in enumerate(drawn, 1)]
+        caption = (
+            "Each member is an ocean that agrees with the floats. They are alike where floats were, and differ in "
+            "the gaps, where the map itself fades to the mean. Their spread gives the regional series their errors."
+        )
+        yield frame.maps("members", "The map beside members of the ensemble", caption, panels)
 
 
 def trends(frame: Frame, trends: Fields) -> Iterator[Picture]:
@@ -49,15 +73,20 @@ def trends(frame: Frame, trends: Fields) -> Iterator[Picture]:
     if not np.isfinite(trend).any():
         return
     tested, scale = np.isfinite(significant), Scale.robust("balance", trend, centred=True)
+    dotted, counted = significant == 1, f"in {(significant == 1).sum():,} of {tested.sum():,} cells"
+    caption = f"Dots: the 95% interval excludes zero, as {counted}. "
+    if "significant_fdr" in trends:
+        dotted = trends.read("significant_fdr") == 1
+        caption = (
+            f"The 95% interval excludes zero {counted}, some of them by chance. Dots mark the {dotted.sum():,} that "
+            "remain significant when the false discovery rate over the map is controlled. "
+        )
+    caption += "Hatched cells have no sound test. " * bool((np.isfinite(trend) & ~tested).any())
+    caption += f"Mapping error is {'not ' * ('trend_mapping_se' not in trends)}part of these intervals."
     panels = [
-        Panel("Trend of the mapped field", grid, trend, scale, units, ~tested, significant == 1),
+        Panel("Trend of the mapped field", grid, trend, scale, units, ~tested, dotted),
         Panel("Half-width of its 95% interval", grid, width, Scale.robust("amp", width), units, ~tested),
     ]
-    caption = (
-        f"Dots: the 95% interval excludes zero, as in {(significant == 1).sum():,} of {tested.sum():,} cells. "
-        f"{'Hatched cells have no sound test. ' * bool((np.isfinite(trend) & ~tested).any())}"
-        "Mapping error is not part of these intervals."
-    )
     yield frame.maps("trend", "Trend in each cell", caption, panels)
 
 

@@ -16,6 +16,8 @@ from argomle.field.levels import Layer, Level, axis_of
 from argomle.products.provenance import check_format
 from argomle.products.report.parts import units_of
 
+SILENT = 0.9  # the prior's share above which the data have said next to nothing
+
 
 class Product:
     """A product as xarray holds it. A user may have selected a part of it."""
@@ -148,15 +150,26 @@ class Fields:
         """The model's, in its order."""
         return [name for name in self.attributes("at_bound")["flag_meanings"].split() if f"{name}_log_se" in self]
 
+    @property
+    def mean_parameters(self) -> list[str]:
+        """Those that say how far the terms of a joint mean may vary."""
+        return [name for name in self.parameters if name.endswith(("_curvature", "_season", "_standing"))]
+
+    @property
+    def anomaly_parameters(self) -> list[str]:
+        return [name for name in self.parameters if name not in self.mean_parameters]
+
     @cached_property
     def fitted(self) -> np.ndarray:
         """The cells that have parameters."""
         return np.isfinite(self.read(self.parameters[0]))
 
     def doubtful(self, *parameters: str) -> np.ndarray:
-        """Where the fit did not converge, or one of these is at a bound or has a log standard error over 1."""
+        """Where the fit did not converge, or one of these is at a bound, uncertain, or nearly all the prior's."""
         found, bits = self.has_status("not_converged"), np.nan_to_num(self.read("at_bound")).astype(int)
         order = self.attributes("at_bound")["flag_meanings"].split()
         for name in parameters:
             found |= (bits >> order.index(name) & 1 > 0) | ~(self.read(f"{name}_log_se") <= 1)
+            if f"{name}_prior_share" in self:
+                found |= (self.read(f"{name}_prior_share") > SILENT) & (self.read(f"{name}_log_se") > 0)
         return found & self.fitted

@@ -20,9 +20,11 @@ COMMANDS = {
     "maps": "map",
     "validation": "validate",
     "trends": "trends",
+    "integrals": "integrate",
+    "ensemble_sample": "integrate",
 }
 # How a product in memory is told: by a dimension, or by how the name of one of its arrays ends.
-_DIMENSIONS = {"profile": "observations", "row": "validation"}
+_DIMENSIONS = {"profile": "observations", "row": "validation", "region": "integrals", "member": "ensemble_sample"}
 _ENDINGS = {"_at_bound": "climatology", "_regional_series": "trends", "_error": "maps"}
 _SCORES = ("variable", "scheme", "model", "n", "rmse", "log_score", "coverage_68", "coverage_95", "coverage_99")
 
@@ -52,16 +54,18 @@ class Sources:
         if not isinstance(result, xr.Dataset):
             raise InputError(
                 f"cannot draw this {type(result).__name__}. Give an output folder, a whole Dataset that argomle made, "
-                "or the scores that `validate` returns."
+                "or the scores that `validate` returns. Profiles go through `argomle.read_profiles` first."
             )
         names = [str(name) for name in result.data_vars if {"lat", "lon"} <= set(result.dims)]
         kinds = [kind for dimension, kind in _DIMENSIONS.items() if dimension in result.dims]
         kinds += [kind for ending, kind in _ENDINGS.items() if any(name.endswith(ending) for name in names)]
         if not kinds or "argomle_config" not in result.attrs:
             raise InputError(
-                "cannot draw this Dataset. Give profiles, a climatology, maps or trends as argomle made them, with "
-                "their attributes and with lat and lon. Arithmetic may drop the attributes; `.sel` keeps them."
+                "cannot draw this Dataset. Give profiles, a climatology, maps or a later result as argomle made it, "
+                "with its attributes and axes. Arithmetic may drop the attributes; `.sel` keeps them."
             )
+        if kinds[0] in ("maps", "trends", "integrals", "ensemble_sample") and "time" not in result.coords:
+            raise InputError("the Dataset has no time. An average of errors is not the average's error: select times.")
         if not all(result.sizes.values()):
             raise InputError(f"the Dataset is empty: its sizes are {dict(result.sizes)}.")
         self.products[kinds[0]] = Product(result)
@@ -75,13 +79,13 @@ def open_sources(folder: Path) -> Iterator[Sources]:
             try:
                 found.products[name] = stack.enter_context(contextlib.closing(Product.open(folder / f"{name}.nc")))
             except (FileNotFoundError, NotADirectoryError):
-                found.absent += [command] * (name != "observations")
+                found.absent += [command] * (name not in ("observations", "ensemble_sample"))
             except (OSError, KeyError, RuntimeError):
                 found.leave_out(name, "it is damaged, or not from argomle")
         outdated = _from_another_fit(found)
         for name in outdated:
             found.leave_out(name, "it comes from another fit than climatology.nc")
-        if not found.products.keys() - {"validation"}:
+        if not found.products.keys() - {"validation", "ensemble_sample"}:
             raise InputError(" ".join([f"{folder} holds nothing to report. Run `argomle run` first.", *found.notes]))
         if "validation" not in outdated:
             try:

@@ -16,21 +16,18 @@ from argomle.products.report.reading import Fields
 from argomle.products.report.sources import Sources
 from argomle.products.validation import Row
 
-# The gridded products, each with a field whose long_name names the variable, and one in the units of a difference.
-_GRIDDED = {
-    "climatology": ("status", "sigma"),
-    "maps": ("error", "error"),
-    "trends": ("regional_series", "noise_sigma"),
-}
+# The products that can lead, each with a field whose long_name names the variable.
+_NAMING = {"climatology": "status", "maps": "error", "trends": "regional_series", "integrals": "mean_error"}
+_GRIDDED = ("climatology", "maps", "trends")
 _UNMAPPED = 2  # VAR_borrowed
 
 
 class Subject:
     def __init__(self, sources: Sources, simulated: bool = False) -> None:
         self.sources, self.products, self.simulated = sources, sources.products, simulated
-        self.kind = next((name for name in (*_GRIDDED, "observations") if name in self.products), None)
+        self.kind = next((name for name in (*_NAMING, "observations") if name in self.products), None)
         self.config: dict[str, Any] = self.recorded("config")
-        if self.kind in _GRIDDED:
+        if self.kind in _NAMING:
             self.variables = [name for name in self.recorded("variables") if self.products[self.kind].names(name)]
         else:
             self.variables = list(dict.fromkeys(stored_name(row["variable"]) for row in sources.rows))
@@ -56,7 +53,7 @@ class Subject:
             elif self.kind == "trends":
                 occupied |= np.isfinite(fields.read("trend"))
             elif "borrowed" in fields:
-                occupied |= fields.read("borrowed", time=0) < _UNMAPPED
+                occupied |= fields.read("borrowed", time=0) != _UNMAPPED
         if not occupied.any() and "observations" in self.products:
             occupied = inputs.profile_counts(self.products["observations"], self.grid) > 0
         return View.of(self.grid, occupied, self.config["grid"]["mask_land"] and self.kind in _GRIDDED)
@@ -68,7 +65,7 @@ class Subject:
         return self.products[kind].at(variable, level) if kind in self.products else None
 
     def levels(self, variable: str) -> list[Level]:
-        if self.kind in _GRIDDED:
+        if self.kind in _NAMING:
             return [fields.level for fields in self.at_all_levels(self.kind, variable)]
         return list(dict.fromkeys(map(skill.level_of, self.scores(variable))))
 
@@ -76,18 +73,16 @@ class Subject:
         return [row for row in self.sources.rows if stored_name(row["variable"]) == variable]
 
     def label(self, variable: str) -> str:
-        if self.kind not in _GRIDDED:
+        if self.kind not in _NAMING:
             return next(str(row["variable"]) for row in self.scores(variable))
-        described = self.at_all_levels(self.kind, variable)[0].attributes(_GRIDDED[self.kind][0]).get("long_name", "")
+        described = self.at_all_levels(self.kind, variable)[0].attributes(_NAMING[self.kind]).get("long_name", "")
         name = described.removeprefix("area-weighted regional mean: ")
         name = (name if self.kind == "trends" else name.rpartition(": ")[0]) or variable
         return capital(name) if " " in name else name
 
     def units_of_errors(self, variable: str) -> str:
-        if self.kind not in _GRIDDED:
-            return ""
-        fields, name = self.at_all_levels(self.kind, variable)[0], _GRIDDED[self.kind][1]
-        return fields.units(name) if name in fields else ""
+        fits = self.at_all_levels("climatology", variable)
+        return fits[0].units("sigma") if fits and "sigma" in fits[0] else ""
 
     def titles(self, variable: str, level: Level) -> tuple[str, str]:
         """How the names of a level's files begin, and what heads its figures."""
@@ -96,4 +91,5 @@ class Subject:
         return name, describe_level(self.label(variable), level) + " (simulated)" * self.simulated
 
     def frame(self, variable: str, level: Level) -> Frame:
-        return Frame(*self.titles(variable, level), self.view)
+        fit = self.at("climatology", variable, level)
+        return Frame(*self.titles(variable, level), lambda: self.view, fit.has_status("too_shallow") if fit else None)

@@ -29,7 +29,7 @@ def representative(levels: Sequence[Level]) -> list[Level]:
 def parameters_with_depth(label: str, fits: Sequence[Fields]) -> Iterator[Picture]:
     first, levels, grid = fits[0], np.array([middle(fit.level) for fit in fits]), fits[0].product.grid
     charts, slices = [], []
-    for name in first.parameters:
+    for name in first.anomaly_parameters:
         spread, zonal = [], []
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # rows and levels with no fit
             for values in (fit.read(name) for fit in fits):
@@ -66,5 +66,5 @@ def trend_with_depth(label: str, trends: Sequence[Fields]) -> Picture:
         Curve(rate, levels, style="joined", band=rate + [[-1], [1]] * margin),
     ]
     chart = Chart("Trend of the regional mean", trends[0].units("trend") or "per decade", PRESSURE, curves)
-    caption = "The band is the 95% interval, without mapping error."
+    caption = f"The band is the 95% interval, {'with' if 'trend_mapping_se' in trends[0] else 'without'} mapping error."
     return Picture(f"{trends[0].variable}-trends", "Trend with depth", caption, partial(draw_charts, label, [chart], 2))

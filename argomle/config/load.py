@@ -46,7 +46,22 @@ _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node
 
 
 def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Iterable[str] = ()) -> Config:
-    """Validate a YAML file or a mapping, after applying `section.key=value` overrides."""
+    """Check a configuration, and return it with every default filled in. Its `as_dict()` gives plain values.
+
+    Parameters
+    ----------
+    source : the path of a YAML file, a mapping, or an earlier result
+        Relative paths in it start from the file's folder, or else from the current one.
+    overrides : strings
+        Changes to it, each as "section.key=value".
+
+    Examples
+    --------
+    >>> import argomle
+    >>> config = argomle.load_config({"input": {"paths": ["floats.csv"]}, "output": "out"}, ["grid.step=2"])
+    >>> config.grid.step, config.window.radius_km
+    (2.0, 500.0)
+    """
     if isinstance(source, Config):
         where, folder, raw = "configuration", source.folder, source.as_dict()
         for section, key in source._implied:  # so that they follow a change of estimator

@@ -12,6 +12,7 @@ from argomle.field.grid import Tile
 from argomle.field.levels import Level
 from argomle.gp.dense import covariance
 from argomle.gp.sample import as_points, split
+from argomle.mapping.cell_model import CellModel
 from argomle.products.observations import stored_name
 from argomle.products.report.canvas import render
 from argomle.products.report.contents import Contents, Correlations
@@ -92,9 +93,11 @@ def _correlations(
 
 def _cell_correlation(level: VariableLevel, tile: Tile, parameters: dict[str, float]) -> CellCorrelation:
     around, (lat, lon) = level.neighbourhood(tile), (centre.item() for centre in level.grid.centres(tile))
-    index, model = around.window(lat, lon), around.model
-    values = around.sample.value[index]
-    points = as_points(model, around.coordinates(index, lat, lon), values, **around.noise(index))
+    cell, model = CellModel(around, lat, lon), around.model
+    index, values = cell.index, cell.values
+    if cell.is_joint:
+        values = values - cell.basis @ cell.posterior(parameters).coefficients
+    points = as_points(model, cell.coordinates, values, **around.noise(index))
     slots, blocks, pairs = model._slot_values(model._log_free(parameters)), split(points, around.blocks[index]), []
     white = parameters["sigma"] ** 2 if model._noise.white or model.needs_errors else 0
     for members in sorted(blocks, key=len)[-_MOST_BLOCKS:]:

@@ -24,7 +24,7 @@ def examine(read_plan: Callable[[], Plan], find_cache: Callable[[], Path | None]
             return [plan]
         findings = []
         if launcher:
-            findings.append(libraries.under_launcher(module, launcher, ranks))
+            findings.append(libraries.under_launcher(module, ranks))
         elif plan.backend in ("auto", "mpi"):
             findings.append(libraries.without_launcher(needed=plan.backend == "mpi"))
         return [*findings, *hosts.check(ranks, plan, find_cache), *folder.check(ranks, plan.output)]

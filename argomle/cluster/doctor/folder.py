@@ -81,7 +81,7 @@ def _locks(ranks: Ranks, path: Path) -> Finding:
         text = f"flock does not work on {named(hosts)}, so marker files stand in for it"
         mend = "After a killed job, wait 90 s before the next; or choose a file system that has flock."
         return Finding(WARNING, "locks", text, mend)
-    if unaware := [host for host, taken in rivals.items() if taken]:
+    if unaware := [host for host, taken in rivals.items() if taken and host != ranks.hosts[0]]:
         text = f"a lock held on {ranks.hosts[0]} does not stop {named(unaware)}, as with Lustre's `localflock`"
         return Finding(WARNING, "locks", text, "Run one job at a time in this folder, with MPI and not job.shards.")
     return Finding(OK, "locks", "flock works" + (", between hosts too" if len(rivals) > 1 else " on this host"))

@@ -11,7 +11,6 @@ from typing import Any
 from argomle import __version__
 from argomle.cluster import mpi
 from argomle.cluster.doctor.findings import FAULT, OK, WARNING, Finding, Ranks, counted
-from argomle.cluster.launcher import Launcher
 from argomle.errors import InputError
 
 _USE_THE_SITES = "On a cluster, load the site's MPI module, `pip uninstall mpich`, and install mpi4py against it."
@@ -19,7 +18,7 @@ _USE_THE_SITES = "On a cluster, load the site's MPI module, `pip uninstall mpich
 _IS_OPEN_MPI = {"Open MPI": True, "OpenRTE": True, "HYDRA": False, "Intel(R) MPI": False}
 
 
-def under_launcher(module: Any, launcher: Launcher, ranks: Ranks) -> Finding:
+def under_launcher(module: Any, ranks: Ranks) -> Finding:
     """The ranks have found each other by now. They must also run the same code."""
     name = mpi.library_name(module)
     versions = ranks.share(f"argomle {__version__} on Python {sys.version_info[0]}.{sys.version_info[1]}")
@@ -27,7 +26,7 @@ def under_launcher(module: Any, launcher: Launcher, ranks: Ranks) -> Finding:
         text = f"rank 0 has {versions[0]}, and rank {odd[0]} on {ranks.hosts[odd[0]]} has {versions[odd[0]]}"
         return Finding(FAULT, "MPI", text, "Install once, where every node sees it, and name it in job.python.")
     size = f"{counted(len(ranks.hosts), 'rank')} on {counted(len(set(ranks.hosts)), 'host')}"
-    return Finding(OK, "MPI", f"{name}, started by {launcher.name}: {size}")
+    return Finding(OK, "MPI", f"{name}: {size}")
 
 
 def without_launcher(needed: bool) -> Finding:

@@ -1,0 +1,47 @@
+"""Stands in for Cray's mpiexec, over real MPICH: pals.py -n RANKS [-ppn N] PROGRAM ARGUMENTS...
+
+It follows three rules of PALS. It runs a copy of the program, unless PALS_TRANSFER is false. At the first exit that is
+not 0 it signals the other ranks, with $STAND_IN_SIGNAL or else SIGTERM. It returns the highest status.
+"""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+
+def launch(arguments):
+    options = {}
+    while arguments[0].startswith("-"):
+        name, options[name], *arguments = arguments
+    with tempfile.TemporaryDirectory() as folder:
+        if os.environ.get("PALS_TRANSFER", "true").lower() not in ("false", "0"):
+            arguments[0] = shutil.copy(shutil.which(arguments[0]), folder)
+        hydra = [Path(sys.executable).with_name("mpiexec"), "-launcher", "fork", "-disable-auto-cleanup"]
+        subprocess.run([*hydra, "-n", options["-n"], sys.executable, "-IS", __file__, "--rank", folder, *arguments])
+        statuses = [int(path.read_text()) for path in Path(folder).glob("*.status")]
+    status = max(statuses) if len(statuses) == int(options["-n"]) else 255
+    print(f"pals: exit status {status}", file=sys.stderr)
+    return status
+
+
+def shepherd(folder, command):
+    """Run one rank, keeping its exit status from MPICH's own launcher."""
+    rank = os.environ["PMI_RANK"]
+    process = subprocess.Popen(command, env=os.environ | {"PALS_RANKID": rank}, close_fds=False)
+    running = folder / f"{process.pid}.running"
+    running.touch()
+    status = process.wait()
+    running.unlink()
+    (folder / f"{rank}.status").write_text(str(status if status >= 0 else 128 - status))
+    for other in folder.glob("*.running") if status else ():
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(int(other.stem), signal.Signals[os.environ.get("STAND_IN_SIGNAL", "SIGTERM")])
+
+
+if __name__ == "__main__":
+    sys.exit(shepherd(Path(sys.argv[2]), sys.argv[3:]) if sys.argv[1] == "--rank" else launch(sys.argv[1:]))

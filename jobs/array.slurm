@@ -47,7 +47,7 @@ launch() {
     rm -f -- "$ARGOMLE_STATUS_FILE"
     case $word in
     [0-9]*) return "$word" ;;
-    running) echo "argomle: $1 was killed (exit status $launcher_status). Was memory short, or a node lost?" >&2 ;;
+    running) echo "argomle: $1 was cut off (status $launcher_status): see above for a lost node, memory or MPI." >&2 ;;
     *) return "$launcher_status" ;;
     esac
     return 75
@@ -78,7 +78,7 @@ fi
 after=$(units_done)
 [[ $terminated == no ]] || ((SECONDS >= 14340)) ||
     give_up "it was cancelled. If a node failed, the scheduler starts it again."
-((after > before)) || give_up "it made no progress. Give it a longer wall time."
+((after > before)) || give_up "it made no progress. If time ran out, give it a longer wall time."
 ((argomle_round < last_round)) || give_up "job.max_resubmits is used up. Submit it again to go on."
 
 cd "$submitted_from" || exit 1

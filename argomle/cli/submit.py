@@ -6,6 +6,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from argomle.stages import SUBMITTABLE
+
 
 def submit(
     config: Annotated[Path, Argument(help="The YAML configuration.", show_default=False)],
@@ -24,7 +26,7 @@ def submit(
     max_resubmits: Annotated[int | None, Option(help="How often an unfinished job may go on. Default: 10.")] = None,
     shards: Annotated[int | None, Option(help="A job array of this many parts, which needs no MPI.")] = None,
     stages: Annotated[
-        list[str] | None, Option("--stage", help="run, map or validate; repeat it to run several. Default: run.")
+        list[str] | None, Option("--stage", help=f"{', '.join(SUBMITTABLE)}; repeat it to run several. Default: run.")
     ] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the script, and submit nothing.")] = False,
 ) -> None:

@@ -1,10 +1,11 @@
 """The section that describes a batch job."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from argomle.config.base import Duration, Section, listed
+from argomle.stages import SUBMITTABLE
 
 
 def _one_line(value: Any) -> Any:
@@ -17,6 +18,10 @@ def _one_line(value: Any) -> Any:
 
 
 Line = Annotated[str, BeforeValidator(_one_line)]
+if TYPE_CHECKING:
+    StageName = str
+else:
+    StageName = Literal[SUBMITTABLE]
 
 
 class Job(Section):
@@ -33,8 +38,8 @@ class Job(Section):
     walltime: Duration | None = Field(None, description='of each job, as "12:00:00" or "90m"; default: the preset\'s')
     max_resubmits: int = Field(10, ge=0, le=1000, description="how often an unfinished job may submit itself again")
     shards: int | None = Field(None, ge=1, le=10_000, description="a job array of this many parts, which needs no MPI")
-    stages: Annotated[list[Literal["run", "map", "validate"]], BeforeValidator(listed)] = Field(
-        ["run"], min_length=1, description="the commands to run in turn: run, map, validate"
+    stages: Annotated[list[StageName], BeforeValidator(listed)] = Field(
+        ["run"], min_length=1, description=f"the commands to run in turn: {', '.join(SUBMITTABLE)}"
     )
     setup: Annotated[list[str], BeforeValidator(listed)] = Field([], description="shell lines to run first")
     directives: Annotated[list[Line], BeforeValidator(listed)] = Field([], description="more #PBS or #SBATCH options")

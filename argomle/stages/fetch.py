@@ -7,6 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from argomle.argo.derived import measured
 from argomle.argo.download import Absent, Downloader, Failed, Forbidden, Untrusted
 from argomle.argo.index import CORE_INDEX, SYNTHETIC_INDEX, BadIndex, Region, Selection, select
 from argomle.argo.readers.arrays import netcdf_fault
@@ -97,7 +98,8 @@ def _dac_folder(config: Config) -> Path:
 
 def _indexes(config: Config) -> dict[str, str]:
     """Each index to read, with the ending of a whole float's file of that kind."""
-    core = [name.partition("_")[0] in SYNONYMS["temp"] + SYNONYMS["psal"] for name in config.input.variables]
+    names = [part for name in config.input.variables for part in measured(name)]
+    core = [name.partition("_")[0] in SYNONYMS["temp"] + SYNONYMS["psal"] for name in names]
     wanted = {"auto": (any(core), not all(core)), "core": (True, False), "synthetic": (False, True)}[config.fetch.index]
     return dict(itertools.compress([(CORE_INDEX, "_prof.nc"), (SYNTHETIC_INDEX, "_Sprof.nc")], wanted))
 

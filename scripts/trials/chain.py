@@ -1,4 +1,4 @@
-"""A small simulated project, the chain of commands that takes it to every product, and the comparison of two outputs."""
+"""A small simulated project, the commands that take it to every product, and the comparison of two outputs."""
 
 import json
 import shutil
@@ -10,8 +10,9 @@ from pathlib import Path
 import xarray as xr
 import yaml
 
+from argomle.stages import SUBMITTABLE as STAGES
+
 ARGOMLE = [sys.executable, "-m", "argomle"]
-STAGES = ("run", "map", "validate")
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
 
@@ -49,19 +50,23 @@ def wait_until(condition, seconds, what, pause=0.5):
 
 def simulate(folder, **settings):
     """Floats in the open Atlantic, and the path of their configuration. `settings` replace its sections."""
-    call(*ARGOMLE, "simulate", folder, *"--floats 24 --lat 20 30 --lon -50 -36 --years 2016 2017".split())
+    call(*ARGOMLE, "simulate", folder, *["--floats", "24", "--lat", "20", "30", "--lon", "-50", "-36", "--years", "2016", "2017"])
     path = folder / "simulated.yaml"
     config = yaml.safe_load(path.read_text())
     config["grid"]["mask_land"] = False
-    config |= {"map": {"times": ["2016-03", "2016-07", "2017-07"]}, "validate": {"holdout": 0.2}}
+    config |= {"validate": {"holdout": 0.2}}
     path.write_text(yaml.safe_dump(config | settings))
     return path
 
 
-def run_alone(config, output, stages=STAGES):
+def arguments(config, output, *settings):
+    return [config, *(word for key in (f"output={json.dumps(str(output))}", *settings) for word in ("--set", key))]
+
+
+def run_alone(config, output, stages=STAGES, settings=()):
     """The undisturbed run, in one process."""
     for stage in stages:
-        call(*ARGOMLE, stage, config, "--set", f"output={json.dumps(str(output))}", "--set", "run.workers=1")
+        call(*ARGOMLE, stage, *arguments(config, output, *settings, "run.workers=1"), timeout=None)
     return output
 
 
@@ -76,8 +81,8 @@ def products(output):
 
 
 def files(output):
-    """All that is in an output folder but the job scripts and their logs."""
-    paths = (path.relative_to(output) for path in output.rglob("*") if path.is_file())
+    """All that is in an output folder but the locks, the job scripts and their logs."""
+    paths = (path.relative_to(output) for path in output.rglob("*") if path.is_file() and path.name != ".lock")
     return {str(path) for path in paths if path.parts[0] != "jobs" or path.name.startswith(".")}
 
 

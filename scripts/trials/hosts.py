@@ -144,7 +144,8 @@ class Cluster:
         call("ip", "address", "add", f"{ADDRESSES['login']}/24", "dev", "lan")
         # Jobs inherit these, and on each host they lead to that host's own disk.
         os.environ.update(TMPDIR=str(self.local / "tmp"), NUMBA_CACHE_DIR=str(self.local / "cache"))
-        os.environ.update(UCX_TLS="tcp,self", FI_PROVIDER="tcp", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+        # With UCX, the mpich wheel's address now and then reaches Slurm's PMI-2 garbled, and MPI does not start.
+        os.environ.update(MPIR_CVAR_CH4_NETMOD="ofi", FI_PROVIDER="tcp", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
         self._start_slurm(node_timeout)
 
     def _start_slurm(self, timeout):
@@ -170,7 +171,7 @@ class Cluster:
         return self.state / "disks" / name
 
     def boot(self, name, stale_seconds=0):
-        """With `stale_seconds`, the host has `served` at `mounted`, and remembers for so long that a file was absent."""
+        """With `stale_seconds`, the host has `served` at `mounted`, and remembers so long that a file was absent."""
         self._boots += 1
         host = self._start(name, *UNSHARE, "sh", "-ec", _BOOT, "sh", name, ADDRESSES[name], self.state, stale_seconds)
         own = Path("/proc/self/ns/net").readlink()
@@ -195,6 +196,6 @@ class Cluster:
         wait_until(lambda: self.states() == dict.fromkeys(NODES, "idle"), 180, "Slurm's nodes to be idle")
 
     def logs(self):
-        paths = [*self.state.glob("*.log"), *self.shared.rglob("*.out"), *self.served.rglob("*.out")]
-        newest = sorted(paths, key=lambda path: path.stat().st_mtime)[-6:]
-        return call("tail", "-n", "15", *newest, status=None)
+        paths = [self.state / "slurmctld.log", *self.shared.rglob("*.out"), *self.served.rglob("*.out")]
+        newest = sorted(paths, key=lambda path: path.stat().st_mtime)[-4:]
+        return call("tail", "-n", "40", *newest, status=None)

@@ -31,6 +31,7 @@ def launch(arguments):
 
 def shepherd(folder, command):
     """Run one rank, keeping its exit status from MPICH's own launcher."""
+    signal.signal(signal.SIGUSR1, lambda *_: None)  # by which that launcher tells of a failed rank
     rank = os.environ["PMI_RANK"]
     process = subprocess.Popen(command, env=os.environ | {"PALS_RANKID": rank}, close_fds=False)
     running = folder / f"{process.pid}.running"

@@ -63,7 +63,7 @@ def test_years_months_and_the_date_line_select_files(gdac):
 
 
 def test_whole_floats_come_as_one_file_and_oxygen_from_the_synthetic_index(gdac):
-    gdac.fetch(files="floats")
+    gdac.fetch(inputs={"variables": ["mld", "ct"]}, files="floats")  # which need only the core index
     assert gdac.mirrored() == {"dac/aoml/13857/13857_prof.nc"}
     name = "coriolis/3902131/profiles/SD3902131_161.nc"
     gdac.replaced[f"dac/{name}"] = (gdac.root / FILE).read_bytes()

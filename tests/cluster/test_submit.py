@@ -151,9 +151,9 @@ def test_a_job_goes_on_only_within_its_bound_after_progress_and_a_clean_stop(sit
 
 def test_stages_run_in_turn_within_what_is_left_of_the_time_limit(site):
     site.configure(launcher="env", setup=["SECONDS=1000"])
-    site.submit("--preset pbs --walltime 1h --stage run --stage map --stage validate")
+    site.submit("--preset pbs --walltime 1h --stage run --stage map --stage trends")
     assert statuses(site.drain([1, 0], [1, 75], [0, 0], [1, 0], [1, 0])) == [75, 0]
-    assert [call["command"][0] for call in site.calls] == ["run", "map", "run", "map", "validate"]
+    assert [call["command"][0] for call in site.calls] == ["run", "map", "run", "map", "trends"]
     limit = site.calls[0]["command"][-1].removeprefix("run.time_limit=").removesuffix("s")
     assert 1 < int(limit) <= time_limit_for(3600) - 1000
 
@@ -215,6 +215,7 @@ def test_a_faulty_template_is_refused_with_its_fault(site, text, complaint):
         ("--preset casper --cores-per-node 64", "has 62 cores"),
         ("--preset summit", "job.preset"),
         ("--walltime 30", "from a minute"),
+        ("--stage fetch", "job.stages.*validate"),
         ("--nodes 0", "job.nodes"),
         ("--shards 4 --nodes 2", "cannot use 2 nodes"),
         ("--shards 4 --stage run --stage map", "one stage"),

@@ -14,6 +14,13 @@ from argomle.stages import SUBMITTABLE as STAGES
 
 ARGOMLE = [sys.executable, "-m", "argomle"]
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+# Each way to run a stage on one host: its launcher, its settings, and the shards that run at the same time.
+WAYS = {
+    **{f"local × {count}": ([], [f"run.workers={count}"], 1) for count in (1, 2)},
+    **{f"MPICH × {count}": ([MPIEXEC, "-n", str(count)], [], 1) for count in (1, 2, 4)},
+    "Dask × 2": ([], ["run.backend=dask", "run.workers=2"], 1),
+    "shards × 3": ([], ["run.workers=1"], 3),
+}
 
 
 def fail(message):
@@ -50,17 +57,23 @@ def wait_until(condition, seconds, what, pause=0.5):
 
 def simulate(folder, **settings):
     """Floats in the open Atlantic, and the path of their configuration. `settings` replace its sections."""
-    call(*ARGOMLE, "simulate", folder, *["--floats", "24", "--lat", "20", "30", "--lon", "-50", "-36", "--years", "2016", "2017"])
+    call(*ARGOMLE, "simulate", folder, "--floats", 24, "--lat", 20, 30, "--lon", -50, -36, "--years", 2016, 2017)
     path = folder / "simulated.yaml"
     config = yaml.safe_load(path.read_text())
     config["grid"]["mask_land"] = False
-    config |= {"validate": {"holdout": 0.2}}
+    config |= {"estimator": "joint", "validate": {"holdout": 0.2}}
     path.write_text(yaml.safe_dump(config | settings))
     return path
 
 
 def arguments(config, output, *settings):
     return [config, *(word for key in (f"output={json.dumps(str(output))}", *settings) for word in ("--set", key))]
+
+
+def commands(way, stage, config, output, *settings):
+    launcher, own, shards = way
+    line = [*launcher, *ARGOMLE, stage, *arguments(config, output, *settings, *own)]
+    return [line + ["--shard", f"{number}/{shards}"] * (shards > 1) for number in range(shards)]
 
 
 def run_alone(config, output, stages=STAGES, settings=()):

@@ -40,6 +40,12 @@ def test_each_trouble_is_named_with_its_mend(tmp_path, monkeypatch):
         assert found[topic].verdict == "warning" and words in found[topic].mend
 
 
+def test_a_failure_to_compile_is_a_warning_until_there_is_code(tmp_path):
+    for name, verdict in {"failure.log": "warning", "engine.o": "ok"}.items():
+        (tmp_path / name).touch()
+        assert verdicts(tmp_path, tmp_path, backend="local")["compile cache"] == verdict
+
+
 def test_an_output_under_a_file_and_settings_that_cannot_work_are_faults(tmp_path):
     (tmp_path / "file").touch()
     assert verdicts(tmp_path / "file" / "out", backend="local")["output"] == "FAULT"

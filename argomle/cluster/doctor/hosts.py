@@ -25,7 +25,7 @@ def check(ranks: Ranks, plan: Plan, find_cache: Callable[[], Path | None]) -> It
     yield _cores(sizes, "rank" if ranks.is_mpi else "process", fewer)
     yield _memory({host: total / sizes[host][0] for host, total in ranks.by_host(host_memory()).items()}, fewer)
     cache = find_cache() if ranks.first_on_host else None
-    yield _cache(ranks.by_host((cache, cache is not None and any(cache.rglob("*.nbc")))))
+    yield _cache(ranks.by_host((cache, {path.suffix for path in cache.glob("*")} if cache else set())))
 
 
 def _allowed_cores() -> set[int]:
@@ -56,12 +56,17 @@ def _memory(shares: dict[str, float], fewer: str) -> Finding:
     return Finding(OK, "memory", text)
 
 
-def _cache(caches: dict[str, tuple[Path | None, bool]]) -> Finding:
+def _cache(caches: dict[str, tuple[Path | None, set[str]]]) -> Finding:
+    """Each host has its folder, and the kinds of file there: machine code, or the log of a failure."""
     topic = "compile cache"
     if without := [host for host, (folder, _) in caches.items() if folder is None]:
         text = f"there is no place for it on {named(without)}, so every process compiles at every start"
         return Finding(WARNING, topic, text, "Set NUMBA_CACHE_DIR to a folder of your own that you can write to.")
     folder = next(iter(caches.values()))[0]
-    if empty := [host for host, (_, filled) in caches.items() if not filled]:
+    empty = [host for host, (_, kinds) in caches.items() if ".o" not in kinds]
+    if failed := [host for host in empty if ".log" in caches[host][1]]:
+        text = f"compiling has failed on {named(failed)}, so fits take several times longer"
+        return Finding(WARNING, topic, text, f"Try another version of numba. The cause is in {caches[failed[0]][0]}.")
+    if empty:
         return Finding(OK, topic, f"{folder}; empty on {named(empty)}, where the first fit will compile")
     return Finding(OK, topic, str(folder))

@@ -42,24 +42,30 @@ class Contents:
 
     pieces: list[tuple[int, int]] = field(default_factory=list)  # offset and number of profiles
     secondary: int = 0
+    empty: int = 0  # profiles that have no samples at all
+    rows: dict[str, int] = field(default_factory=dict)  # of tables: "read", "kept", and the rest by reason
     skipped: list[tuple[int, str, str]] = field(default_factory=list)  # place in the batch, name, reason
     ignored: dict[str, int] = field(default_factory=dict)
     notes: dict[str, tuple[str, int]] = field(default_factory=dict)  # caveat -> first place, and in how many files
     ids: dict[str, str] = field(default_factory=dict)
     units: dict[str, dict[str, str]] = field(default_factory=dict)  # variable -> units -> a file that uses them
+    users: dict[str, dict[str, list[int]]] = field(default_factory=dict)  # the same, to the places of all such files
     origins: dict[str, dict[str, str]] = field(default_factory=dict)  # variable -> read or computed -> such a file
     offered: list[str] = field(default_factory=list)
     settled: list[str] = field(default_factory=list)
     pressures: list[float] | None = None  # from a survey, with the number of samples at them
     samples: int = 0
 
-    def add(self, name: str, reading: Reading) -> None:
+    def add(self, place: int, name: str, reading: Reading) -> None:
+        self.empty += reading.empty_profiles
+        self.rows |= {reason: self.rows.get(reason, 0) + count for reason, count in reading.rows.items()}
         for note, example in reading.notes.items():
-            place, files = self.notes.get(note, (f"{name}: {example}" if example else name, 0))
-            self.notes[note] = (place, files + 1)
+            first, files = self.notes.get(note, (f"{name}: {example}" if example else name, 0))
+            self.notes[note] = (first, files + 1)
         self.ids |= {str(code): text for code, text in reading.ids.items()}
         for variable, units in reading.units.items():
             self.units.setdefault(variable, {}).setdefault(units, name)
+            self.users.setdefault(variable, {}).setdefault(units, []).append(place)
             origin = "computed" if variable in reading.computed else "read"
             self.origins.setdefault(variable, {}).setdefault(origin, name)
         self.offered = list(dict.fromkeys(self.offered + reading.offered))[:100]
@@ -117,7 +123,7 @@ def read_batch(batch: Batch) -> None:
                 contents.skipped.append((place, name, str(error)))
             else:
                 contents.secondary += secondary
-                contents.add(name, reading)
+                contents.add(place, name, reading)
         _write_piece(held, file, contents)
         contents.write(file)
 

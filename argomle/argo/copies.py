@@ -7,6 +7,8 @@ import numpy as np
 from argomle.argo.profiles import BLANK, TABLE, differs
 from argomle.argo.qc import Reason
 
+# How far apart two sources may put one profile, in days and degrees.
+_SAME_FLOAT, _ARCHIVES, _OWN_TABLE = (0.25, 0.1), (1 / 24, 0.02), (2 / 1440, 0.002)
 _MODE_RANK = np.zeros(256, np.int8)
 _MODE_RANK[[ord(mode) for mode in "RAD"]] = 1, 2, 3
 
@@ -30,8 +32,17 @@ def choose(head: np.ndarray, variables: int, unique: bool) -> Choice:
     if not unique or not count:
         return Choice(np.arange(count), head["reason"].copy(), np.arange(count), head["valued"].copy(), head["carried"])
     keys = _identity(head)
-    ranks = [head["secondary"], -_MODE_RANK[head["mode"]], -head["kind"].astype(np.int8), -head["updated"]]
-    order = np.lexsort([*keys, *ranks][::-1])
+    copies, originals = _twins(head)
+    for key in keys:
+        key[copies] = key[originals]
+    ranks = [
+        head["secondary"],
+        -_MODE_RANK[head["mode"]],
+        -head["kind"].astype(np.int8),
+        -head["updated"],
+        head["origin"],
+    ]
+    order = np.lexsort([*keys, *ranks, ~head["numbered"]][::-1])
     new_profile = differs(key[order] for key in keys)
     del keys
     new_rank = differs(rank[order] for rank in ranks)
@@ -64,4 +75,47 @@ def _identity(head: np.ndarray) -> list[np.ndarray]:
     rows, time, lat, lon = rows[placed], time[placed], lat[placed], lon[placed]
     when[rows] = np.rint(time * 8640000)
     where[rows] = np.rint((lat + 90) * 1e6).astype(np.int64) << 32 | np.rint((lon + 180) * 1e6).astype(np.int64)
-    return [numbered, head["float_code"], when, where]
+    return [numbered.copy(), head["float_code"].copy(), when, where]
+
+
+def _twins(head: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows that repeat a profile of a more trusted source, under another name or none; and the rows that they repeat.
+
+    Archives round times and positions, and keep no cycle numbers. A profile takes only its nearest twin in each.
+    """
+    source = np.where(head["origin"] > 0, head["origin"] + 1, ~head["numbered"])
+    copies, originals = [np.zeros(0, int)], [np.zeros(0, int)]
+    if source.min() == source.max():
+        return copies[0], originals[0]
+    from scipy.spatial import KDTree
+
+    placed = (np.abs(head["time"]) < 1e6) & (np.abs(head["lat"]) <= 90) & ~np.isnan(head["lon"])
+    codes, pool = head["float_code"], np.zeros(0, int)
+    wmo = (codes >= 1_000_000) & (codes < 10_000_000)
+
+    def points(rows: np.ndarray, days: float, degrees: float) -> np.ndarray:
+        lat, lon = np.radians(head["lat"][rows]), np.radians(head["lon"][rows])
+        unit = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        return np.column_stack([head["time"][rows] / days, *(unit / np.radians(degrees))])
+
+    for each in np.unique(source):
+        rows = np.flatnonzero((source == each) & placed)
+        free = np.ones(len(pool), bool)
+        for limits in (_OWN_TABLE,) if each == 1 else (_ARCHIVES, _SAME_FLOAT):
+            if not (free.any() and len(rows)):
+                break
+            tree = KDTree(points(pool[free], *limits), balanced_tree=False)
+            distance, nearest = tree.query(points(rows, *limits), p=np.inf, distance_upper_bound=1)
+            nearest = np.flatnonzero(free)[nearest.clip(max=tree.n - 1)]
+            other = pool[nearest]
+            rivals = (codes[rows] >= 0) & (codes[other] >= 0) if each == 1 else wmo[rows] & wmo[other]
+            same = (codes[rows] == codes[other]) & (codes[rows] >= 0)
+            distance[~same if limits is _SAME_FLOAT else ~same & rivals] = np.inf
+            least = np.full(len(pool), np.inf)
+            np.minimum.at(least, nearest, distance)
+            twin = np.isfinite(distance) & (distance == least[nearest])
+            copies.append(rows[twin])
+            originals.append(other[twin])
+            rows, free[nearest[twin]] = rows[~twin], False
+        pool = np.concatenate([pool, rows])
+    return np.concatenate(copies), np.concatenate(originals)

@@ -9,6 +9,7 @@ import gsw
 import numpy as np
 
 from argomle.argo.layers import Samples, first_rise, integrate
+from argomle.argo.units import USUAL
 from argomle.config.inputs import Input
 
 CP0 = 3991.86795711963  # J kg-1 K-1: TEOS-10's ratio of potential enthalpy to Conservative Temperature
@@ -112,7 +113,7 @@ MLD = Derived(
 
 DERIVED = {each.name: each for each in (SA, CT, SIGMA0, HEAT_CONTENT, STERIC_HEIGHT, MLD)}
 PLACE = ("pres", "lat", "lon")
-FORMULA_UNITS = {"temp": "degree_Celsius", "psal": "1"} | {name: each.units for name, each in DERIVED.items()}
+FORMULA_UNITS = USUAL | {name: each.units for name, each in DERIVED.items()}
 
 
 @functools.lru_cache(maxsize=256)

@@ -13,6 +13,7 @@ _NOT_DATA = (
     ".md", ".rst", ".yaml", ".yml", ".toml", ".py", ".ipynb", ".sh", ".log", ".png", ".pdf", ".html", ".md5", ".part",
     "~",
 )  # fmt: skip
+ZARR_MARKS = (".zgroup", "zarr.json")  # a folder with one of these is a single input
 
 
 def find_files(paths: Iterable[str], folder: Path, output: Path) -> dict[str, tuple[int, int]]:
@@ -32,9 +33,9 @@ def find_files(paths: Iterable[str], folder: Path, output: Path) -> dict[str, tu
             if (os.path.realpath(path) + os.sep).startswith(real_output + os.sep):
                 in_output = True
                 continue
-            for name, status in _walk(path, real_output, ()):
+            for name, stamp in _walk(path, real_output, ()):
                 if named or not name.lower().endswith(_NOT_DATA):
-                    found[name.removeprefix(prefix)] = (status.st_size, status.st_mtime_ns)
+                    found[name.removeprefix(prefix)] = stamp
                     count += 1
         if not count:
             why = "Nothing under the output folder counts as input: choose another `output`." if in_output else ""
@@ -51,21 +52,28 @@ def _tidy(path: Path) -> str:
     return short if ".." not in path.parts or os.path.realpath(short) == os.path.realpath(path) else str(path)
 
 
-def _walk(path: str, output: str, parents: tuple[str, ...]) -> Iterator[tuple[str, os.stat_result]]:
+def _walk(path: str, output: str, parents: tuple[str, ...]) -> Iterator[tuple[str, tuple[int, int]]]:
     try:
         status = os.stat(path)  # noqa: PTH116
         if stat.S_ISREG(status.st_mode):
-            yield path, status
+            yield path, _stamp(status)
         elif stat.S_ISDIR(status.st_mode) and (real := os.path.realpath(path)) not in (output, *parents):
             with os.scandir(path) as entries:
-                inside = [entry.path for entry in entries if _may_be_data(entry.name)]
-            for entry in inside:
-                yield from _walk(entry, output, (*parents, real))
+                inside = {entry.name: entry.path for entry in entries}
+            if any(mark in inside for mark in ZARR_MARKS):
+                yield path, _stamp(*(part.stat() for part in Path(path).rglob("*") if part.is_file()))
+                return
+            for name in filter(may_be_data, inside):
+                yield from _walk(inside[name], output, (*parents, real))
     except OSError as error:
         if not os.path.islink(path):  # noqa: PTH114
             raise InputError(f"{path}: {error.strerror}. Check it and its permissions, or leave it out.") from None
-        yield path, os.lstat(path)  # a broken link, which is reported like any unreadable file
+        yield path, _stamp(os.lstat(path))  # a broken link, which is reported like any unreadable file
 
 
-def _may_be_data(name: str) -> bool:
+def _stamp(*parts: os.stat_result) -> tuple[int, int]:
+    return sum(part.st_size for part in parts), max((part.st_mtime_ns for part in parts), default=0)
+
+
+def may_be_data(name: str) -> bool:
     return not name.startswith((".", "__MACOSX", "_SUCCESS", "README")) and not name.lower().endswith(_NOT_DATA)

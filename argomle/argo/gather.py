@@ -13,6 +13,7 @@ from argomle.argo.profiles import BLANK, HEAD, TEXT_CODES
 from argomle.argo.qc import Reason
 from argomle.argo.readers.reading import Request
 
+Conversions = dict[str, tuple[float, float]]  # units as a file spells them -> a factor, and then an offset
 BLOCK_BYTES = 128 * 2**20
 
 
@@ -21,12 +22,14 @@ class Gathered:
 
     def __init__(self, batches: Sequence[tuple[Path, Contents]], request: Request, levels: list[float] | None) -> None:
         self.request, self.slots = request, request.shape(levels)[1]
+        self.contents = dict(batches)
         self.ids = {int(code): text for _, contents in batches for code, text in contents.ids.items()}
         self.head, self.pieces = _load_heads(batches)
         head = self.head
         choice = choose(head, len(request.settings.variables), request.policy.unique)
         counts = Counter(dict(enumerate(np.bincount(choice.reason).tolist())))
         counts[Reason.SECONDARY_SAMPLING] += sum(contents.secondary for _, contents in batches)
+        counts[Reason.NO_GOOD_SAMPLES] += sum(contents.empty for _, contents in batches)
         counts[Reason.DUPLICATE] += len(head) - len(choice.best)
         self.read = counts.total()
         self.dropped = {reason.name.lower(): counts[reason] for reason in Reason if reason and counts[reason]}
@@ -43,6 +46,21 @@ class Gathered:
         self.gives = np.where(self.place >= 0, choice.gives, np.uint32(0))
         passed = (choice.reason == 0) | (choice.reason >= Reason.NO_GOOD_SAMPLES)
         self.passed, self.speaks = int(passed.sum()), np.where(passed[choice.profile], choice.speaks, np.uint32(0))
+
+    def table_rows(self) -> dict[str, int]:
+        """How many rows of tables were "read" and "kept", and the rest by reason."""
+        counts = Counter[str]()
+        for contents in self.contents.values():
+            counts.update(contents.rows)
+        lost = int(self.head["rows"][self.gives == 0].sum())
+        counts.update(kept=-lost, dropped_profile=lost)
+        return (
+            {reason: count for reason, count in counts.items() if count or reason == "kept"} if counts["read"] else {}
+        )
+
+    def barred(self, variable: str) -> int:
+        """How many of the kept profiles lose this variable to input.exclude."""
+        return int(np.count_nonzero(self.head["barred"][self.rows] & self._bit(variable)))
 
     def left_out(self, variable: str, layers: int) -> list[dict[str, int]]:
         """For each layer of a summary, how many profiles pass quality control and have no value, by reason."""
@@ -75,7 +93,9 @@ class Gathered:
         direction = self.head["direction"][self.rows]
         yield "direction", np.where((direction > BLANK) & (direction < 128), direction, np.uint8(0)).view("S1")
 
-    def blocks(self, sizes: Mapping[str, int]) -> Iterator[tuple[str, int, np.ndarray]]:
+    def blocks(
+        self, sizes: Mapping[str, int], conversions: Mapping[str, Conversions]
+    ) -> Iterator[tuple[str, int, np.ndarray]]:
         """Each variable's (level, profile) values, with the index of the first level. `sizes` counts its levels."""
         step = max(1, BLOCK_BYTES // (8 * len(self.rows)))
         for index, (name, variable) in enumerate(self.request.stored.items()):
@@ -87,6 +107,10 @@ class Gathered:
                     if not (used := gives[rows]).any():
                         continue
                     values = load_values(path, piece, index * self.slots + first, len(block))[:, sound][:, used]
+                    for units, (factor, offset) in conversions[name].items():
+                        users = self.contents[path].users.get(name, {}).get(units, [])
+                        theirs = np.isin(self.head["file"][rows][used], users)
+                        values[:, theirs] = values[:, theirs] * factor + offset
                     places = self.place[rows][used]
                     if not shared:
                         block[:, places] = values

@@ -18,6 +18,7 @@ HEAD = np.dtype(
     [
         ("float_code", "i8"),
         ("cycle", "i4"),
+        ("cast", "i8"),  # a code for the cast's name in its file, or -1
         ("direction", "u1"),
         ("time", "f8"),
         ("lat", "f8"),
@@ -26,6 +27,7 @@ HEAD = np.dtype(
         ("pres_error", "f4"),
         ("mode", "u1"),
         ("kind", "u1"),
+        ("origin", "u1"),  # its archive; 0 for Argo's files and for plain tables
         ("secondary", "?"),
         ("numbered", "?"),  # float, cycle and direction identify it; otherwise time and position do
         ("position_flag", "u1"),
@@ -34,6 +36,8 @@ HEAD = np.dtype(
         ("file", "u2"),
         ("carried", "u4"),  # a bit for each variable that its source holds
         ("valued", "u4"),  # a bit for each variable that has a value at some level
+        ("barred", "u4"),  # a bit for each variable that input.exclude rules out
+        ("rows", "u4"),  # how many rows of a table it keeps
     ]
 )
 TEXT_CODES = 1 << 62  # codes from here up stand for ids that are not numbers
@@ -41,7 +45,7 @@ TEXT_CODES = 1 << 62  # codes from here up stand for ids that are not numbers
 
 def new_head(count: int, kind: int) -> np.ndarray:
     head = np.zeros(count, HEAD)
-    head["float_code"] = head["cycle"] = -1
+    head["float_code"] = head["cycle"] = head["cast"] = -1
     head["direction"] = head["mode"] = BLANK
     head["kind"] = kind
     return head

@@ -12,6 +12,10 @@ from argomle.argo.times import EARLIEST, LATEST, calendar_months
 from argomle.config.inputs import Input
 
 WHOLE_PROFILE_VARIABLES = ("temp", "psal")
+BIOGEOCHEMICAL = (
+    "doxy", "oxygen", "chl", "cphl", "fluor", "bbp", "cdom", "nitrate", "ph_", "bisulfide",
+    "turbidity", "cp6", "down", "up_",
+)  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +31,13 @@ class Policy:
     directions: tuple[str, ...] = ("A", "D")
     max_pres_error: float = 20.0
     whole_profile: bool = False
+    complete: bool = False
     min_cycle: int = 0
     rising_pres: bool = False
     min_pres_span: float = 0.0
     max_pres_gap: float = np.inf
     unique: bool = True
+    biogeochemical_flags: tuple[int, ...] = (5,)  # good as well: chlorophyll is flagged 5 once corrected for quenching
 
 
 POLICIES = {
@@ -52,6 +58,7 @@ POLICIES = {
 def policy_of(settings: Input) -> Policy:
     rules = settings.qc.model_dump(exclude_none=True)
     rules |= {name: tuple(rule) for name, rule in rules.items() if isinstance(rule, list)}
+    rules |= {"biogeochemical_flags": ()} if "sample_flags" in rules else {}
     return dataclasses.replace(POLICIES[settings.policy], **rules)
 
 
@@ -66,11 +73,13 @@ class Reason(enum.IntEnum):
     NO_TIME = enum.auto()
     TIME_FLAG = enum.auto()
     OUTSIDE_PERIOD = enum.auto()
+    EXCLUDED = enum.auto()
     DATA_MODE = enum.auto()
     DIRECTION = enum.auto()
     EARLY_CYCLE = enum.auto()
     PRESSURE_ERROR = enum.auto()
     FLAGGED_SAMPLE = enum.auto()
+    INCOMPLETE = enum.auto()
     PRESSURE_NOT_RISING = enum.auto()
     SHORT_SPAN = enum.auto()
     PRESSURE_GAP = enum.auto()
@@ -93,7 +102,9 @@ def among(codes: np.ndarray, allowed: Sequence[int | str]) -> np.ndarray:
 def good_samples(profiles: Profiles, name: str, policy: Policy) -> np.ndarray:
     good = np.isfinite(profiles.values[name])
     if name in profiles.flags:
-        good &= among(profiles.flags[name], policy.sample_flags)
+        good &= among(
+            profiles.flags[name], policy.sample_flags + policy.biogeochemical_flags * name.startswith(BIOGEOCHEMICAL)
+        )
     return good
 
 
@@ -107,6 +118,7 @@ def judge(profiles: Profiles, policy: Policy, settings: Input) -> np.ndarray:
         Reason.POSITION_FLAG: ~among(head["position_flag"], policy.position_flags),
         Reason.NO_TIME: ~timed,
         Reason.TIME_FLAG: ~among(head["time_flag"], policy.time_flags),
+        Reason.EXCLUDED: head["barred"] == (1 << len(settings.variables)) - 1,
         Reason.DATA_MODE: ~among(head["mode"], (*policy.data_modes, " ")),
         Reason.DIRECTION: ~among(head["direction"], (*policy.directions, " ")),
         Reason.EARLY_CYCLE: (head["cycle"] >= 0) & (head["cycle"] < policy.min_cycle),
@@ -116,6 +128,8 @@ def judge(profiles: Profiles, policy: Policy, settings: Input) -> np.ndarray:
         broken[Reason.OUTSIDE_PERIOD] = ~in_period(np.where(timed, head["time"], 0.0), settings)
     if policy.whole_profile:
         broken[Reason.FLAGGED_SAMPLE] = _any_flagged(profiles, policy)
+    if policy.complete:
+        broken[Reason.INCOMPLETE] = _incomplete(profiles)
     if PRES in profiles.values and (policy.rising_pres or policy.min_pres_span or policy.max_pres_gap < np.inf):
         broken |= _pressure_faults(profiles, policy)
     reasons = np.zeros(len(head), np.uint8)
@@ -137,6 +151,14 @@ def _any_flagged(profiles: Profiles, policy: Policy) -> np.ndarray:
         measured = (flags != BLANK) | np.isfinite(profiles.values[name])
         bad |= measured & ~among(flags, policy.sample_flags)
     return np.bincount(profiles.owners()[bad], minlength=len(profiles.head)) > 0
+
+
+def _incomplete(profiles: Profiles) -> np.ndarray:
+    """Profiles with a sample that has some of pressure, temperature and salinity, and not all."""
+    names = [*WHOLE_PROFILE_VARIABLES, *[PRES] * (PRES in profiles.values)]
+    held = sum(np.isfinite(profiles.values[name]).astype(int) for name in names if name in profiles.values)
+    partial = np.broadcast_to((held > 0) & (held < len(names)), profiles.sizes.sum())
+    return np.bincount(profiles.owners()[partial], minlength=len(profiles.head)) > 0
 
 
 def _pressure_faults(profiles: Profiles, policy: Policy) -> dict[Reason, np.ndarray]:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from argomle.argo.derived import FORMULA_UNITS, Derived, definition, ingredients, measured
+from argomle.argo.exclusions import excluded
 from argomle.argo.layers import LeftOut, Samples
 from argomle.argo.levels import in_order, neighbours, to_levels, widest_gaps
-from argomle.argo.profiles import BLANK, NO_FLAG, PRES, Profiles
+from argomle.argo.profiles import BLANK, NO_FLAG, PRES, TABLE, Profiles, differs
 from argomle.argo.qc import Reason, good_samples, judge
 from argomle.argo.readers.reading import Reading, Unreadable, Unsettled
 from argomle.argo.units import convert
@@ -23,6 +24,8 @@ def reduce_profiles(profiles: Profiles, reading: Reading, levels: list[float] | 
             "pressure), or name its pressure column with input.columns: {pres: NAME}"
         )
     _note_missing_flags(profiles, reading)
+    if request.exclusions:
+        _exclude(profiles, reading)
     head["reason"] = judge(profiles, request.policy, request.settings)
     values = np.full((*request.shape(levels), len(head)), np.nan)
     water, sampled = _Water(profiles, reading), np.zeros(len(head), bool)
@@ -48,6 +51,8 @@ def reduce_profiles(profiles: Profiles, reading: Reading, levels: list[float] | 
             head["carried"] |= np.uint32(1 << index)
             head["valued"][~np.isnan(found).all(axis=0)] |= np.uint32(1 << index)
             sampled |= np.diff(np.searchsorted(np.flatnonzero(good), water.bounds)) > 0
+    if len(head) and head["kind"][0] == TABLE:
+        _count_rows(water)
     empty = (head["reason"] == 0) & (head["valued"] == 0)
     head["reason"][empty] = np.where(sampled[empty], Reason.NO_VALUE_AT_LEVELS.value, Reason.NO_GOOD_SAMPLES.value)
     return head, values
@@ -148,7 +153,9 @@ class _Water:
                 return convert(values, units, wanted) if units and wanted and not as_it_is else values
             except ValueError:
                 raise Unsettled(
-                    f"`{name}` is in {units!r}, which cannot be converted to {wanted!r} for TEOS-10"
+                    f"`{name}` is in {units!r}, which cannot be converted to {wanted!r} for TEOS-10. "
+                    "Say what it is with input.units, "
+                    f"or ignore it with input.columns: {{{name}: null}}"
                 ) from None
         if name not in self._computed:
             self._computed[name] = np.empty(len(self.owner)), np.zeros(len(self.owner), bool)
@@ -158,6 +165,42 @@ class _Water:
                 values[new] = derived.formula(*(self._compute(need, new, not derived.units) for need in derived.needs))
             known[new] = True
         return values[rows]
+
+
+def _exclude(profiles: Profiles, reading: Reading) -> None:
+    request, head = reading.request, profiles.head
+    barred = {name: excluded(head, name, request.exclusions) for name in request.wanted}
+    for index, variable in enumerate(request.settings.variables):
+        for name in measured(variable, profiles.values):
+            head["barred"][barred[name]] |= np.uint32(1 << index)
+    for name in barred.keys() & profiles.values.keys():
+        profiles.values[name] = np.where(np.repeat(barred[name], profiles.sizes), np.nan, profiles.values[name])
+
+
+def _count_rows(water: _Water) -> None:
+    """Each row of a table is kept if it gives some variable a value, and otherwise counted by the first reason."""
+    values, owner, head = water.profiles.values, water.owner, water.profiles.head
+    pres = values.get(PRES, np.zeros(len(owner)))
+    kept, good, finite, held = np.zeros((4, len(owner)), bool)
+    for name in filter(water.gives, water.settings.variables):
+        rows = np.flatnonzero(water.good(name))
+        good[rows] = True
+        kept[rows[differs([owner[rows], pres[rows]])[: len(rows)]]] = True
+        parts = [values[part] for part in measured(name, values)]
+        finite |= np.isfinite(parts).all(axis=0)
+        held |= ~np.isnan(parts).any(axis=0)
+    reasons = {
+        "kept": kept,
+        "dropped_profile": (head["reason"] > 0)[owner],
+        "repeated_pressure": good,
+        "flagged": finite & np.isfinite(pres),
+        "impossible_value": held & ~np.isnan(pres),
+        "no_pressure": held,
+        "no_value": np.ones(len(owner), bool),
+    }
+    counts = np.bincount(np.argmax(list(reasons.values()), axis=0), minlength=len(reasons))
+    water.reading.rows.update(dict(zip(reasons, counts.tolist(), strict=True)))
+    head["rows"] = np.bincount(owner[kept], minlength=len(head))
 
 
 def _note_missing_flags(profiles: Profiles, reading: Reading) -> None:

@@ -1,9 +1,10 @@
 """Times as Argo counts them, in days since 1950, from numbers on other scales."""
 
-import datetime as dt
 import functools
 import re
+import warnings
 
+import cftime
 import numpy as np
 
 from argomle.field.calendar import to_days
@@ -32,8 +33,9 @@ _SCALES = {
     "julian": (1.0, 2433282.5),
     "unix": (86400.0, -631152000.0),
 }
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian")
 _SINCE = re.compile(
-    r"\s*([a-z]+)\s+since\s+(\d{1,4})-(\d\d?)-(\d\d?)(?:[t ]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
+    r"\s*([a-z]+)\s+since\s+(-?\d{1,4})-(\d\d?)-(\d\d?)(?:[t ]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
     r"\s*(?:z|utc|gmt)?\s*(?:([-+]?)(\d\d?):?(\d\d)?)?\s*"
 )
 
@@ -69,18 +71,19 @@ def scale_of(units: str, calendar: str = "standard") -> tuple[float, float] | No
         return _SCALES[units]
     match = _SINCE.fullmatch(units.lower())
     per_day = match and _PER_DAY.get(match[1], _PER_DAY.get(match[1].removesuffix("s")))
-    if not match or not per_day or calendar not in ("standard", "gregorian", "proleptic_gregorian"):
+    if not match or not per_day or calendar not in _REAL_CALENDARS:
         return None
     year, month, day, hour, minute, second = (float(part or 0) for part in match.groups()[1:7])
+    if year == 0 or (calendar == "julian" and year >= 1900):
+        calendar = "proleptic_gregorian"  # MATLAB's year 0; and "julian" is often written for "a count of days"
     try:
-        origin = dt.date(int(year) or 400, int(month), int(day)).toordinal() - (0 if year else 146097)
+        with warnings.catch_warnings(action="ignore"):  # CF frowns on years before 1
+            origin = cftime.datetime(int(year), int(month), int(day), calendar=calendar, has_year_zero=year != -4713)
+            days = cftime.datetime(1950, 1, 1).toordinal() - origin.toordinal()
     except ValueError:
         return None
-    if 0 < year < 1582 and calendar != "proleptic_gregorian":  # CF's standard calendar is Julian until then
-        century = int(year - (month < 3)) // 100
-        origin += century - century // 4 - 2
     offset = (int(match[9] or 0) * 3600 + int(match[10] or 0) * 60) * (-1 if match[8] == "-" else 1)
-    seconds = (dt.date(1950, 1, 1).toordinal() - origin) * 86400 - (hour * 3600 + minute * 60 + second) + offset
+    seconds = days * 86400 - (hour * 3600 + minute * 60 + second) + offset
     return per_day, seconds * per_day / 86400
 
 
@@ -89,5 +92,20 @@ def from_numbers(numbers: np.ndarray, units: str, calendar: str = "standard") ->
     if units == "decimal_year":
         start, end = (from_parts(np.floor(numbers) + ahead, 1, 1) for ahead in (0, 1))
         return start + (end - start) * (numbers % 1)
+    if calendar not in _REAL_CALENDARS and units not in _SCALES:
+        return _from_model_calendar(numbers, units, calendar)
     scale = scale_of(units, calendar)
     return (numbers - scale[1]) / scale[0] if scale else None
+
+
+def _from_model_calendar(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray | None:
+    """The real dates of the same names, NaN for such as 30 February."""
+    distinct, index = np.unique(numbers, return_inverse=True)
+    known, time = np.isfinite(distinct), np.full(len(distinct), np.nan)
+    try:
+        dates = cftime.num2date(distinct[known], re.sub(r"(?<=\d)[tz]", " ", units), calendar)
+    except (ValueError, OverflowError):
+        return None
+    parts = [(at.year, at.month, at.day + (at.hour + at.minute / 60 + at.second / 3600) / 24) for at in dates]
+    time[known] = from_parts(*np.reshape(parts, (-1, 3)).T)
+    return time[index]

@@ -19,21 +19,23 @@ class _Meaning(NamedTuple):
 _DEGREES = r"(deg(ree)?s?[ _.]*|[°º˚] ?)"
 # Spellings in lower case, and how CF has them.
 _SPELLINGS = {
-    rf"{_DEGREES}?(c|cel[sc]ius|centigrade)([ ,_]*\(?its-?90\)?)?|its-?90([ ,_]*deg ?c)?|oc|℃": "degree_Celsius",
+    rf"{_DEGREES}?(c|cel[sc]ius|centigrade)([ ,_]*\(?its-?90\)?)?|its-?90([ ,_]*deg ?c)?": "degree_Celsius",
+    r"[^ -~]{1,2}\??c|oc|℃": "degree_Celsius",  # the degree sign, through a wrong code page
     rf"{_DEGREES}f|{_DEGREES}?fahrenheit|℉": "degree_Fahrenheit",
     rf"{_DEGREES}?(k|kelvins?)": "K",
-    r"p\.?s\.?u\.?|pss(-? ?(19)?78)?|practical[ _]salinity[ _](units?|scale.*)|1\.?0?e-0?3|0?\.001|1|ppt|‰"
+    r"p\.?s\.?u\.?|pss(-? ?(19)?78)?|practical[ _]salinity[ _](units?|scale.*)|1\.?0?e-0?3|0?\.001|1"
     r"|dimensionless|dmnless|unitless": "1",
     r"(micro|[uµμ])-?mole?s?(/|[ _]per[ _])(kg|kilogram)|umol kg-1": "umol kg-1",
     r"decibars?|dbars?|db": "dbar",
     r"met(er|re)s?": "m",
 }
+USUAL = {"temp": "degree_Celsius", "psal": "1"}  # what a variable is in if nothing says
 _KELVIN = (("K", 1),)
 _WHOLE = {
     "degree_Celsius": _Meaning(_KELVIN, 1.0, 273.15),
     "degree_Fahrenheit": _Meaning(_KELVIN, 5 / 9, 459.67 * 5 / 9),
     "ipts-68": _Meaning(_KELVIN, 1 / 1.00024, 273.15),
-    "1": _Meaning((), 1.0),  # practical salinity too, which is not a mass fraction
+    **dict.fromkeys(("1", "ppt", "‰"), _Meaning((), 1.0)),  # practical salinity too, which is not a mass fraction
 }
 _PASCAL, _JOULE = {"kg": 1, "m": -1, "s": -2}, {"kg": 1, "m": 2, "s": -2}
 _SYMBOLS: dict[str, tuple[float, dict[str, int]]] = {
@@ -91,6 +93,10 @@ def _meaning(units: str) -> _Meaning | None:
         return None
     # A ratio keeps its base, so that g/kg is not taken for ml/l.
     return _Meaning(tuple(sorted((base, n) for base, n in powers.items() if n or not any(powers.values()))), factor)
+
+
+def understood(units: str) -> bool:
+    return _meaning(units) is not None
 
 
 def conversion(from_units: str, to_units: str) -> tuple[float, float]:

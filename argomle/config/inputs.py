@@ -16,6 +16,7 @@ RG58 = (
     2.5, *range(10, 171, 10), 182.5, *range(200, 441, 20), 462.5,
     *range(500, 1351, 50), 1412.5, *range(1500, 1901, 100), 1975,
 )  # fmt: skip
+FLAG_SCALES = ("argo", "woce", "wod", "odv", "seadatanet", "oceansites", "qartod", "en4")
 TIME_SCALES = ("juld", "datenum", "unix", "excel", "julian", "decimal_year")
 
 
@@ -93,6 +94,7 @@ class Qc(Section):
     )
     max_pres_error: float | None = Field(default=None, gt=0, description="dbar; an error this large drops the profile")
     whole_profile: bool | None = Field(default=None, description="one badly flagged P, T or S sample drops the profile")
+    complete: bool | None = Field(default=None, description="drop profiles with a sample that lacks P, T or S")
     min_cycle: int | None = Field(default=None, ge=0, description="1 drops the launch cycle")
     rising_pres: bool | None = Field(default=None, description="drop profiles whose pressure does not strictly rise")
     min_pres_span: float | None = Field(default=None, ge=0, description="dbar; drop profiles that span less")
@@ -133,6 +135,8 @@ class Input(Section):
     on_error: Literal["skip", "fail"] = Field("skip", description="skip: list an unreadable file and go on")
     policy: Literal["default", "research", "kuusela-stein"] = Field("default", description="quality control, by name")
     qc: Qc = Field(Qc(), description="single rules that replace the policy's")
+    exclude: _Name | None = Field(None, description="a file of floats to leave out, in the grey list's format")
+    flag_scale: str | None = Field(None, description="of flags whose file does not say: argo, woce, wod, odv, ...")
     interpolation: Literal["linear", "pchip"] = Field("linear", description="how profiles are brought to the levels")
     interpolation_gap: float | None = Field(
         None, ge=0, description="widest gap to bridge, in dbar; default min(200, 25 + level/4)"
@@ -144,6 +148,9 @@ class Input(Section):
     )
     time_zone: str = Field("UTC", description="of dates written without one, as Europe/Paris or +02:00")
     depth_units: Literal["m", "dbar"] | None = Field(None, description="of a depth column; m is converted to dbar")
+    units: dict[str, Annotated[_Name, BeforeValidator(str)]] = Field(
+        {}, description="where a file gives none that are understood, as {temp: degC}"
+    )
     decimal: Literal[".", ","] | None = Field(None, description="settles numbers such as 1,500")
     missing: Annotated[list[float], _Listed] = Field(
         [9999.0, 99999.0, 999999.0, -999.0, -999.9, -999.99, -999.999, -9999.0, -99999.0, 1e20, 1e35, -1e34],
@@ -170,10 +177,17 @@ class Input(Section):
     def _each_month_once(cls, months: list[int] | None) -> list[int] | None:
         return months and list(dict.fromkeys(months))
 
-    @field_validator("columns")
+    @field_validator("columns", "units")
     @classmethod
     def _lower_case_keys(cls, columns: dict[str, str | None]) -> dict[str, str | None]:
         return {key.strip().lower(): name for key, name in columns.items()}
+
+    @field_validator("flag_scale")
+    @classmethod
+    def _known_flags(cls, scale: str | None) -> str | None:
+        if scale is not None and scale.lower() not in FLAG_SCALES:
+            raise ValueError(f"should be one of {', '.join(FLAG_SCALES)}")
+        return scale and scale.lower()
 
     @field_validator("time_units")
     @classmethod

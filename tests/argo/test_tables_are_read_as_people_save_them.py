@@ -150,7 +150,10 @@ def test_ocean_data_view_flags_belong_to_the_column_before_them(read):
 
 def test_a_flag_column_of_unknown_meaning_is_pointed_out_and_can_be_named(read):
     text = saved(flag=np.where(TABLE.index < len(PRESSURES), 4, 1))
-    assert "{temp_qc: flag}" in " ".join(read(text).report.notes)
+    with pytest.raises(InputError, match=r"{temp_qc: flag}.*{temp_qc: null}"):
+        read(text)
+    assert not read(text, columns={"temp_qc": None}).report.dropped
+    assert "{temp_qc: flag}" in " ".join(read(saved(flag=1)).report.notes)
     assert read(text, columns={"temp_qc": "flag"}).report.dropped == {"no_good_samples": 1}
 
 

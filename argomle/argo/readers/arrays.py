@@ -1,8 +1,10 @@
 """One view of named arrays, over a NetCDF file or an xarray Dataset."""
 
 import contextlib
+import fcntl
 import math
 import struct
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from argomle.argo.readers.reading import Unreadable
+from argomle.argo.readers.reading import Unreadable, Unsettled, extra
 
 NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
 _ITEM_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
@@ -98,8 +100,45 @@ def open_netcdf(path: Path, start: bytes) -> Iterator[Arrays]:
         ours = str(getattr(error, "filename", None)) == str(path)
         if not (ours or "NetCDF" in str(error) or isinstance(error, UnicodeError)):
             raise
+        if not start.startswith(b"CDF") and _is_locked(path):
+            raise Unsettled(
+                "another program has it open for writing, and has locked it. Close it there, or set "
+                "HDF5_USE_FILE_LOCKING=FALSE before Python starts"
+            ) from None
         reason = getattr(error, "strerror", None) or error
         raise Unreadable(f"a damaged or truncated NetCDF file ({reason}). Copy or download it again") from None
+
+
+def _is_locked(path: Path) -> bool:
+    with path.open("rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False
+
+
+class _ZarrArrays(XarrayArrays):
+    def raw(self, name: str, rows: slice = slice(None)) -> np.ndarray:
+        try:
+            data = super().raw(name, rows)
+        except Exception as error:  # whatever the damage leads to
+            raise Unreadable(f"a Zarr store whose {name} is damaged ({error}). Copy or write it again") from None
+        return data.astype(object) if data.dtype.kind == "T" else data
+
+
+@contextlib.contextmanager
+def open_zarr(path: Path) -> Iterator[Arrays]:
+    extra("zarr", "a Zarr store")
+    import xarray
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            dataset = xarray.open_zarr(path, decode_cf=False, chunks=None)
+    except Exception as error:
+        raise Unreadable(f"a Zarr store that xarray cannot open ({error}). Write it with Dataset.to_zarr") from None
+    with dataset:
+        yield _ZarrArrays(dataset)
 
 
 def netcdf_fault(path: Path) -> str | None:

@@ -55,6 +55,13 @@ def distinct(column: Any) -> tuple[list[str], np.ndarray]:
     return [text(item) for item in items], index
 
 
+def only(column: Any, rows: np.ndarray) -> Any:
+    """A column that is empty but for these rows."""
+    if isinstance(column, pa.Array | pa.ChunkedArray):
+        return pc.if_else(pa.array(rows), column, None)
+    return np.where(rows, column if is_numeric(column) else column.astype(object), np.nan)
+
+
 def letters(column: Any) -> np.ndarray:
     """Flags, modes or directions as the ASCII code of one capital or digit."""
     cells, index = distinct(column)

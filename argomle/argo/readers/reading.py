@@ -1,9 +1,12 @@
 """What a reader is asked for, what it finds on the way, and how it refuses a file."""
 
-from collections.abc import Callable, Mapping
+import importlib
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +15,8 @@ from argomle.argo.profiles import BLANK, TEXT_CODES, float_code
 from argomle.argo.qc import WHOLE_PROFILE_VARIABLES, Policy, among, policy_of
 from argomle.config.inputs import Input
 from argomle.errors import InputError
+
+DEPTH_NOTE = "the vertical is a depth, and is converted to pressure"
 
 
 class Unreadable(InputError):
@@ -26,11 +31,20 @@ class NotProfiles(Exception):
     """A sound file of the kind that a GDAC keeps beside its profiles. The message names the kind."""
 
 
+def extra(module: str, kind: str) -> Any:
+    """A reader that is not installed by default. Its absence stops the run, as the file itself is sound."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise Unsettled(f"{kind}, which needs {module}. Install it with `pip install 'argomle[archives]'`") from None
+
+
 @dataclass(frozen=True)
 class Request:
     settings: Input
     errors: Mapping[str, str]  # variable -> the column of its standard errors
     scratch: Path
+    exclusions: Sequence[Any] = ()  # from input.exclude
 
     @cached_property
     def policy(self) -> Policy:
@@ -48,9 +62,13 @@ class Request:
     @cached_property
     def wanted(self) -> list[str]:
         """Everything that is read."""
-        judged = WHOLE_PROFILE_VARIABLES if self.policy.whole_profile else ()
+        judged = WHOLE_PROFILE_VARIABLES if self.policy.whole_profile or self.policy.complete else ()
         parts = [part for name in self.stored for part in ingredients(name)]
         return list(dict.fromkeys([*parts, *judged, *["temp"] * ("sa" in parts)]))
+
+    @cached_property
+    def derives(self) -> bool:
+        return any(definition(name) for name in self.settings.variables)
 
     @cached_property
     def summarised(self) -> list[str]:
@@ -68,6 +86,9 @@ class Reading:
     """The reading of one file."""
 
     request: Request
+    verbatim: bool = False  # every row and cell is wanted as it is, and none may be unreadable
+    rows: Counter[str] = field(default_factory=Counter)  # of tables: "read", and those left out by reason
+    empty_profiles: int = 0  # that have no row at all
     notes: dict[str, str] = field(default_factory=dict)  # caveat -> an example, or ""
     ids: dict[int, str] = field(default_factory=dict)  # the text of each float code that is not the id itself
     units: dict[str, str] = field(default_factory=dict)  # of each variable found; "" where unknown

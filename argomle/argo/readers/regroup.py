@@ -55,7 +55,8 @@ def _keys(head: np.ndarray) -> list[np.ndarray]:
     # With no direction, only the time tells a cycle's descent from its ascent.
     time = np.where(unnumbered | (head["direction"] == BLANK), np.nan_to_num(head["time"]), 0.0)
     position = [_bits(head[name], unnumbered) for name in ("lat", "lon")]
-    return [head["float_code"], head["cycle"], head["direction"], head["secondary"], head["mode"], time, *position]
+    ids = [head[name] for name in ("float_code", "cycle", "direction", "secondary", "mode")]
+    return [*ids, time, *position, np.where(unnumbered, head["cast"], -1)]
 
 
 def _join_neighbours(parts: Profiles) -> Profiles:

@@ -5,14 +5,14 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.csv
 
-from argomle.argo.readers import cells
-from argomle.argo.readers.names import count_roles, split_units
+from argomle.argo.readers import cells, preambles
+from argomle.argo.readers.names import count_roles
 from argomle.argo.readers.reading import NotProfiles, Reading, Unreadable
 from argomle.argo.readers.table import Chunk, Table
 
@@ -52,27 +52,36 @@ class _Header:
     delimiter: str
     names: list[str]
     score: int
+    passed_over: set[int] = field(default_factory=set)
 
 
 def text_table(open_text: Callable[[], IO[str]], reading: Reading) -> Table:
     with open_text() as file:
-        lines = file.read(2 * MAX_LINE).split("\n", MAX_TITLE_LINES + 50)[: MAX_TITLE_LINES + 50]
+        lines = file.read(2 * MAX_LINE).split("\n")
+    lines = lines[
+        : next((n for n, line in enumerate(lines) if not line.startswith(_COMMENT)), 0) + MAX_TITLE_LINES + 50
+    ]
     if not any(line.strip(" \t\0\x1a") for line in lines):
         raise Unreadable("it is empty")
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", "".join(lines[:20])[:2000].rstrip("\0"))) > 3:
-        raise Unreadable("not a format that argomle reads: it is neither text, NetCDF, Parquet nor MATLAB")
-    if re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
-        raise Unreadable("a web page or XML, perhaps from a failed download, and not a table")
+        raise Unreadable("not a format that argomle reads: it is neither text, NetCDF, Parquet, Excel nor MATLAB")
+    preambles.refuse_other_formats("\n".join(line[:200] for line in lines[:3]))
+    constants = preambles.constants(lines)
+    if "itp" in constants:
+        lines[:2] = "", ""
     header = _find_header(lines, reading)
     if header.names[:1] == ["file"] and "date_update" in header.names:
         raise NotProfiles("index")
     if header.names[:3] == ["PLATFORM_CODE", "PARAMETER_NAME", "START_DATE"]:
         raise NotProfiles("grey list")
-    for place, name in enumerate(header.names[1:]):  # Ocean Data View puts each flag after its column
-        if name.upper() in ("QV:ARGO", "QV:SEADATANET"):
-            header.names[place + 1] = split_units(header.names[place])[0] + "_qc"
+    attrs, hints = preambles.odv_columns(header.names, "\n".join(lines[: header.line]))
+    if reading.verbatim:  # as pandas tells columns of one name apart
+        header.names = [
+            f"{name}.{n}" if (n := header.names[:at].count(name)) else name for at, name in enumerate(header.names)
+        ]
     skip, units = header.line + 1, {}
-    if skip < len(lines) and _is_units(row := _split(lines[skip], header.delimiter), header):
+    row = _split(lines[skip], header.delimiter) if skip < len(lines) else []
+    if _is_units(row, header) or (preambles.is_exchange(lines) and "DBAR" in "".join(row).upper()):
         skip, units = skip + 1, {name: unit.strip("()[]") for name, unit in zip(header.names, row, strict=False)}
     first = _split(lines[skip], header.delimiter) if skip < len(lines) else []
     if len(first) == len(header.names) + 1 and first[-1] and lines[skip].startswith('"1"'):
@@ -83,9 +92,9 @@ def text_table(open_text: Callable[[], IO[str]], reading: Reading) -> Table:
             for _ in range(skip):
                 file.readline()
             for line, block in _blocks(file, skip + 1):
-                yield _parse(block, line, header, columns)
+                yield _parse(block, line, header, columns, reading.verbatim)
 
-    return Table(header.names, chunks, units)
+    return Table(header.names, chunks, units, attrs, hints, header.passed_over).with_constants(constants)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -109,7 +118,9 @@ def _find_header(lines: list[str], reading: Reading) -> _Header:
     """The line, and the delimiter, that give the most names of position and time; failing that, the widest."""
     given = {name.strip().lower() for name in reading.settings.columns.values() if name}
     best, best_rank = _Header(0, ",", [], 0), (-1, False, 0)
-    for number, line in enumerate(lines[:MAX_TITLE_LINES]):
+    for number, line in enumerate(lines):
+        if number >= MAX_TITLE_LINES and line.startswith(_COMMENT):
+            continue
         bare = line.lstrip().lstrip("#%/").lstrip(" ") if line.lstrip().startswith(_COMMENT) else line
         numeric = False
         for delimiter in _DELIMITERS:
@@ -123,7 +134,7 @@ def _find_header(lines: list[str], reading: Reading) -> _Header:
             rank = (min(score, 2) * 2 - (delimiter == " "), bare is line, score or len(names) - number)
             if any(names) and (rank > best_rank or (rank == best_rank and score > 1 and number > best.line)):
                 best, best_rank = _Header(number, delimiter, names, score), rank
-        if numeric and best.score >= 2:
+        if numeric and best.score >= 2 and bare is line:
             break
     while best.delimiter == " " and best.names and not best.names[-1]:
         best.names.pop()
@@ -155,7 +166,7 @@ def _blocks(file: IO[str], line: int) -> Iterator[tuple[int, str]]:
         line += block.count("\n")
 
 
-def _parse(block: str, line: int, header: _Header, columns: list[str]) -> Chunk:
+def _parse(block: str, line: int, header: _Header, columns: list[str], verbatim: bool) -> Chunk:
     places = {column: header.names.index(column) for column in columns}
     marks = (*_COMMENT, header.names[0] + header.delimiter if header.names[0] else "#")
     irregular = block.startswith(marks) or any("\n" + mark in block for mark in marks)
@@ -169,7 +180,9 @@ def _parse(block: str, line: int, header: _Header, columns: list[str]) -> Chunk:
                 ),
                 pyarrow.csv.ParseOptions(delimiter=header.delimiter, newlines_in_values=True),
                 pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.string()), include_columns=names, strings_can_be_null=True
+                    column_types=dict.fromkeys(names, pa.string()),
+                    include_columns=names,
+                    strings_can_be_null=not verbatim,
                 ),
             )
             return {column: table[str(place)].combine_chunks() for column, place in places.items()}
@@ -178,7 +191,7 @@ def _parse(block: str, line: int, header: _Header, columns: list[str]) -> Chunk:
     kept: dict[str, list[str | None]] = {column: [] for column in columns}
     for row in _irregular_rows(block, line, header):
         for column, place in places.items():
-            kept[column].append(row[place].strip() or None if place < len(row) else None)
+            kept[column].append((row[place] if verbatim else row[place].strip() or None) if place < len(row) else None)
     return {column: pa.array(values, pa.string()) for column, values in kept.items()}
 
 
@@ -198,11 +211,10 @@ def _irregular_rows(block: str, line: int, header: _Header) -> Iterator[list[str
             if row and row[-1].endswith("\n") and row[-1].count("\n") > 1 and before >= last - 1:
                 raise Unreadable(f"a quote opened on line {number:,} is never closed. Close or remove it")
             numbers = sum(bool(re.match(r"\s*[-+−]?[.,]?\d", cell)) for cell in row[:50]) if len(row) != width else 2
-            if (
-                not any(row)
-                or numbers < (1 if before == last else 2)
-                or row[0].lstrip("\ufeff") == header.names[0] != ""
-            ):
+            if not any(row) or row[0].lstrip("\ufeff") == header.names[0] != "" or row[0] == "END_DATA":
+                continue
+            if numbers < (1 if before == last else 2):
+                header.passed_over.add(number)
                 continue
             if len(row) > width or (len(row) < width and header.delimiter == " "):
                 raise Unreadable(

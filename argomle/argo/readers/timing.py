@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ import pyarrow as pa
 
 from argomle.argo import times
 from argomle.argo.readers import cells, dates
-from argomle.argo.readers.names import Names, split_units
+from argomle.argo.readers.names import Names
 from argomle.argo.readers.reading import Reading, Unsettled
+from argomle.argo.readers.spelling import bare_key
+from argomle.argo.readers.table import Table
 from argomle.config.inputs import TIME_SCALES
 from argomle.field.calendar import to_days
 
@@ -31,18 +33,13 @@ _PARTS = ("year", "month", "day", "day_of_year", "hour", "minute", "second")
 
 
 class TimeColumns:
-    def __init__(
-        self,
-        names: Names,
-        units_of: Callable[[str], str],
-        calendars: Mapping[str, str],
-        chunks: Callable[[list[str]], Iterator[Mapping[str, Any]]],
-        reading: Reading,
-    ) -> None:
-        self.units_of, self.calendars, self.chunks = units_of, calendars, chunks
+    def __init__(self, names: Names, table: Table, reading: Reading) -> None:
+        self.units_of, self.attrs, self.chunks = table.units_of, table.attrs, table.chunks
         self.reading, self.settings = reading, reading.settings
         self.main, self.date, self.clock = names.role("time"), names.role("date"), names.role("clock")
-        if names.given("time") and not (names.given("date") or names.given("clock")):
+        if names.given("time") and not (
+            names.given("date") or names.given("clock") or ("clock" in names.own and self.main == self.date)
+        ):
             self.date = self.date if self.main != self.date and self.main == self.clock else None
         if self.date == self.clock or not (self.date and self.clock):
             self.date = self.clock = None
@@ -128,12 +125,17 @@ class TimeColumns:
     def _date_order(self, column: str) -> str:
         if self._order is None:
             hint = re.sub(r"(.)\1+", r"\1", re.sub(r"[^a-z]", "", self.units_of(column).lower()))[:3]
+            hint = "mdy" if bare_key(column) == "mondayyr" else hint
             everything = (cell for chunk in self.chunks([column]) for cell in cells.distinct(chunk[column])[0])
             self._order = hint if hint in ("dmy", "mdy", "ymd") else dates.settle_order(everything)
         return self._order
 
     def _scale_in_units(self, column: str) -> str | None:
         units = self.units_of(column).lower()
+        if re.fullmatch(r"years since 0000-01-01.*", units):  # Ocean Data View's name for it
+            return "decimal_year"
+        if bare_key(column) == "chronologicaljuliandate":  # SeaDataNet's, which starts at midnight
+            return "days since -4713-01-01"
         if " since " in units or units in TIME_SCALES:
             return units
         return "datenum" if "datenum" in units or "matlab" in units else None
@@ -143,8 +145,11 @@ class TimeColumns:
         if not len(known):
             return numbers
         typical = float(np.sort(known)[len(known) // 2])
-        name = re.sub(r"[\W_]", "", split_units(column)[0].lower())
-        stated, calendar = self._scale_in_units(column), self.calendars.get(column, "standard")
+        name = bare_key(column)
+        stated, calendar = (
+            self._scale_in_units(column),
+            str(self.attrs.get(column, {}).get("calendar") or "standard").lower(),
+        )
         if stated and (time := times.from_numbers(numbers, stated, calendar)) is not None:
             return time
         scale = self.settings.time_units or (None if stated else _SCALE_BY_NAME.get(name))

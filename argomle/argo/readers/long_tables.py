@@ -1,0 +1,100 @@
+"""Long tables, in which one column names each row's variable and another holds its value."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from argomle.argo.profiles import PRES, Profiles, differs
+from argomle.argo.readers import cells
+from argomle.argo.readers.names import Names
+from argomle.argo.readers.reading import Reading, Unsettled
+from argomle.argo.readers.table import Chunk, Table
+from argomle.argo.units import conversion, convertible
+
+MAX_NAMES = 1000
+
+
+def widened(table: Table, reading: Reading) -> Table:
+    """With a column for each variable that a long table names, empty in the rows of the others."""
+    names = Names(table.columns, reading)
+    label, value = names.role("variable"), names.role("value")
+    if not label or not value:
+        return table
+    units = _variables(table, label, names.role("units"))
+    if not units or len(units) > MAX_NAMES:
+        return table
+    flags = names.quantity(value.lower(), "_qc") or names.role("some_flag")
+    sources = {name: (value, name) for name in units if name not in table.columns}
+    sources |= {f"{name}_qc": (flags, name) for name in sources if flags}
+    mixed = len(units) > 1  # with one variable, the value column itself is as good as any
+    columns = [column for column in table.columns if not mixed or column not in (value, flags)] + list(sources)
+    for name in reading.request.wanted:
+        found = Names(columns, reading).quantity(name)
+        if mixed and names.quantity(name) == value and not found:
+            raise Unsettled(
+                f"column {value!r} holds several variables, which {label!r} names: {', '.join(list(units)[:20])}. "
+                f"Put one of those in input.variables, or set input.columns: {{{name}: {next(iter(units))}}}"
+            )
+        if found in units and len(units[found]) > 1:
+            raise Unsettled(f"{found} is given in {' and '.join(map(repr, units[found][:2]))}. Convert it to one unit")
+        names.given(name + "_qc")
+
+    def chunks(wanted: list[str]) -> Iterator[Chunk]:
+        own = [sources[column][0] if column in sources else column for column in wanted]
+        for chunk in table.chunks(list(dict.fromkeys([label, *own]))):
+            texts, index = cells.distinct(chunk[label])
+            labels = np.array(texts, object)
+            yield {
+                column: cells.only(chunk[source], (labels == sources[column][1])[index])
+                if column in sources
+                else chunk[source]
+                for column, source in zip(wanted, own, strict=True)
+            }
+
+    stated = {name: found[0] if found else table.units_of(value) for name, found in units.items()}
+    attrs = {column: table.attrs.get(source, {}) for column, (source, _) in sources.items()}
+    hints = table.hints | {"platformtype", "valueqc"} if names.among("platform_type") else table.hints
+    return replace(
+        table,
+        columns=columns,
+        chunks=chunks,
+        units=table.units | stated,
+        attrs=table.attrs | attrs,
+        hints=hints,
+        long=mixed,
+    )
+
+
+def _variables(table: Table, label: str, unit: str | None) -> dict[str, list[str]]:
+    """Each variable that is named, with the different units that its rows state."""
+    found: dict[str, list[str]] = {}
+    for chunk in table.chunks([label, unit] if unit else [label]):
+        texts, index = cells.distinct(chunk[label])
+        spellings, which = cells.distinct(chunk[unit]) if unit else ([""], np.zeros(len(index), int))
+        for pair in np.unique(index.astype(np.int64) * len(spellings) + which).tolist():
+            known, units = found.setdefault(texts[pair // len(spellings)], []), spellings[pair % len(spellings)]
+            if units and not any(convertible(units, other) and conversion(units, other) == (1, 0) for other in known):
+                known.append(units)
+    found.pop("", None)
+    return found
+
+
+def merged(profiles: Profiles, reading: Reading) -> Profiles:
+    """The variables at each pressure of sorted profiles on one row, as the seawater formulas need them."""
+    owner = profiles.owners()
+    new = differs([owner, profiles.values[PRES]])
+    start = np.flatnonzero(new)[np.cumsum(new) - 1]
+    used = new.copy()
+    for name in profiles.values.keys() - {PRES}:
+        held = ~np.isnan(profiles.values[name])
+        before = np.cumsum(held) - held
+        target = (start + before - before[start])[held]  # a second value at one pressure goes on a second row
+        used[target] = True
+        for columns, blank in ((profiles.values, np.nan), (profiles.flags, ord(" "))):
+            if name in columns:
+                moved = np.full_like(columns[name], blank)
+                moved[target] = columns[name][held]
+                columns[name] = moved
+    reading.rows["merged"] += int((~used).sum())
+    return profiles.samples(used, profiles.head, np.bincount(owner[used], minlength=len(profiles.head)))

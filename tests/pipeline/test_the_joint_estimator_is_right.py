@@ -44,7 +44,7 @@ class Dense:
         epoch, none = (rows.days.min() + rows.days.max()) / 2, np.empty((len(self.y), 0))
         self.mean = JointMean(config, float(cell.temp_radius_km), self.x[:, 2], none, epoch)
         self.b, self.years = self.mean.rows(*self.x.T, none), self.rows.time.dt.year.values
-        self.prior = np.minimum(gp.MeanTerms(self.b, self.mean.groups).variances(self.p), 1e5)
+        self.prior = np.nan_to_num(gp.MeanTerms(self.b, self.mean.groups).variances(self.p), posinf=1e5)
         blocks = [(self.x[self.years == y], self.rows.float_id.values[self.years == y]) for y in np.unique(self.years)]
         k = block_diag(*(signal(self.model, self.p, x, x) + noise(self.model, self.p, x, f) for x, f in blocks))
         self.covariance = k + self.b * self.prior @ self.b.T

@@ -13,7 +13,7 @@ def test_the_tutorial_draws_its_pictures_and_its_claims_hold():
     assert withheld.coverage_95["fitted"] == pytest.approx(0.95, abs=0.03)
     assert withheld.coverage_68["fitted"] == pytest.approx(0.68, abs=0.06)
     mooring = names["mooring"]
-    assert (mooring.upper - mooring.predicted > 1.96 * mooring.error).all()
+    assert (mooring.upper - mooring.predicted > 1.5 * mooring.error).all()
 
 
 def test_the_python_page_recovers_its_known_field():

@@ -18,7 +18,7 @@ from argomle.products.report.canvas import GREY, WIDTH, Scale, Sheet
 from argomle.products.report.parts import latitude, longitude
 
 _LAND, _COAST, _EMPTY = (208, 201, 188), (112, 106, 96), (255, 255, 255)
-SHALLOW = 231, 227, 218
+SHALLOW = 163, 155, 140  # like land, and unlike the pale middle of a colour scale
 _SEAM = 20.0  # a map of the globe is cut through Africa, which leaves the oceans whole
 _SHAPES = 0.3, 1.4  # least and greatest height of a map over its width
 _LEFT, _BELOW = 72, 96

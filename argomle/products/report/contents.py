@@ -113,8 +113,11 @@ class Contents(Subject):
         elif fit and not fit.has_status("pending", "failed").any():
             section.lead = "No cell has enough data: check the level, grid.lat, grid.lon and window.min_obs."
         if fit:
-            section.parts += [of_fits.support(frame, fit), *of_means.mean(frame, fit)]
-            section.parts += [*of_means.coefficients(frame, fit), *of_means.terms(frame, fit)]
+            section.parts += [
+                of_fits.support(frame, fit),
+                *of_means.mean(frame, fit),
+                *of_means.coefficients(frame, fit),
+            ]
         section.parts += of_maps.one_map(frame, maps) if maps else []
         ensemble = self.at("ensemble_sample", variable, level)
         section.parts += of_maps.members(frame, ensemble, maps) if ensemble and maps else []
@@ -135,16 +138,17 @@ class Contents(Subject):
     def _validation(self, variable: str, pits: dict[str, np.ndarray]) -> Section:
         label, shown, rows = self.label(variable), self._shown(variable), self.scores(variable)
         section = Section("Cross-validation" + f": {label}" * (len(self.variables) > 1))
+        joint = self.config.get("mean", {}).get("joint", False)
         section.lead = skill.verdict(rows) if rows else ""
         if chosen := [row for row in rows if skill.level_of(row) in shown]:
             first = [row for row in chosen if skill.level_of(row) == skill.level_of(chosen[0])]
             titles = self.titles(variable, skill.level_of(chosen[0]))
             section.parts += [
                 skill.scores_picture(*titles, self.units_of_errors(variable), first),
-                skill.scores(chosen),
+                skill.scores(chosen, joint),
             ]
         if len(chosen) < len(rows):
-            section.parts += [skill.scores(rows, folded=True), skill.skill_with_depth(variable, label, rows)]
+            section.parts += [skill.scores(rows, joint, folded=True), skill.skill_with_depth(variable, label, rows)]
         section.parts += skill.calibration(*self.titles(variable, None), pits)
         return section
 

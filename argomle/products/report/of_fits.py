@@ -20,6 +20,8 @@ _MEANINGS = {
     "theta_lon": "How far east and west an anomaly reaches. ",
     "theta_t": "How long an anomaly lasts. ",
     "sigma": "What the profiles do not resolve: small scales and measurement error. ",
+    "sigma_ar": "The part of a float's error that lasts from one profile to the next. ",
+    "tau": "How long a float's error lasts. ",
     "nu": "The lower, the heavier the tails. ",
 }
 _STATUS_COLOURS = {
@@ -128,7 +130,7 @@ def parameter(frame: Frame, fit: Fields, name: str) -> Picture:
 
 
 def prior_shares(frame: Frame, fit: Fields) -> Iterator[Picture]:
-    names = [name for name in fit.anomaly_parameters if f"{name}_prior_share" in fit]
+    names = [name for name in fit.anomaly_parameters if f"{name}_prior_share" in fit and name != "tau"]
     panels = [
         Panel(f"The prior's share of {name}", fit.product.grid, 100 * share, Scale("tempo", 0, 100), "%")
         for name in names
@@ -181,7 +183,9 @@ def support(frame: Frame, fit: Fields) -> Picture:
         "More years or a wider window help."
     )
     caption += " A cell whose data say next to nothing takes its ranges from its region." * ("from_region" in totals)
-    caption += " Cells too shallow for this level are pale grey on all its maps." * ("too_shallow" in totals)
+    caption += " Cells too shallow for this level are a darker shade of land on all its maps." * (
+        "too_shallow" in totals
+    )
     if "radius_km" in fit:
         radius = np.where(np.isfinite(counts), fit.read("radius_km"), np.nan)
         panels.insert(1, Panel("Radius of the window", grid, radius, Scale.robust("dense", radius), "km"))

@@ -7,7 +7,6 @@ import numpy as np
 from argomle.products.report.atlas import Panel
 from argomle.products.report.canvas import Scale
 from argomle.products.report.frame import Frame
-from argomle.products.report.of_fits import parameter_panel
 from argomle.products.report.parts import Picture
 from argomle.products.report.reading import Fields
 
@@ -48,13 +47,3 @@ def coefficients(frame: Frame, fit: Fields) -> Iterator[Picture]:
     caption = "How the variable follows each covariate, locally. Dots: the coefficient is over twice its error."
     if panels:
         yield frame.maps("coefficients", "Coefficients of the covariates", caption, panels)
-
-
-def terms(frame: Frame, fit: Fields) -> Iterator[Picture]:
-    panels = [parameter_panel(fit, name)._replace(title=name) for name in fit.mean_parameters]
-    caption = (
-        "How far the mean may curve across a window, follow the seasons, and hold fronts and ridges that stay from "
-        "year to year. Few floats say little of these, so many are hatched as undetermined."
-    )
-    if panels and fit.fitted.any():
-        yield frame.maps("terms", "Parameters of the mean", caption, panels, frame.columns_for(len(panels)))

@@ -151,13 +151,9 @@ class Fields:
         return [name for name in self.attributes("at_bound")["flag_meanings"].split() if f"{name}_log_se" in self]
 
     @property
-    def mean_parameters(self) -> list[str]:
-        """Those that say how far the terms of a joint mean may vary."""
-        return [name for name in self.parameters if name.endswith(("_curvature", "_season", "_standing"))]
-
-    @property
     def anomaly_parameters(self) -> list[str]:
-        return [name for name in self.parameters if name not in self.mean_parameters]
+        """Without those that say how far the terms of a joint mean may vary."""
+        return [name for name in self.parameters if not name.endswith(("_curvature", "_season", "_standing"))]
 
     @cached_property
     def fitted(self) -> np.ndarray:

@@ -123,8 +123,8 @@ def scores_picture(name: str, label: str, units: str, rows: Sequence[Row]) -> Pi
     return Picture(f"{name}-scores", "How well it predicts", caption, partial(draw_charts, label, charts, 3))
 
 
-def scores(rows: Sequence[Row], folded: bool = False) -> Table:
-    """Of one variable."""
+def scores(rows: Sequence[Row], joint: bool, folded: bool = False) -> Table:
+    """Of one variable, whose mean may have been fitted `joint`ly."""
     reference = {(level_of(row), row["scheme"]): row["rmse"] for row in rows if row["model"] == "reference"}
     rows, cells = sorted(rows, key=lambda row: list(_SCHEMES).index(row["scheme"])), []
     for row in rows:
@@ -132,11 +132,19 @@ def scores(rows: Sequence[Row], folded: bool = False) -> Table:
         case = f"{pressures(level)} dbar, " * (level is not None) + _SCHEMES[row["scheme"]][0]
         change = f"{row['rmse'] / base - 1:+.1%}".replace("-", "−") if base and row["model"] != "reference" else ""
         cells.append([case * first, row["model"], f"{row['n']:,}" * first, number(row["rmse"]), change])
-        cells[-1] += [f"{row['log_score']:.3f}", *(f"{row[f'coverage_{share}']:.1%}" for share in (68, 95, 99))]
+        cells[-1] += [
+            f"{row['log_score']:.3f}".replace("-", "−"),
+            *(f"{row[f'coverage_{share}']:.1%}" for share in (68, 95, 99)),
+        ]
     head = "test", "model", "n", "RMSE", "against reference", "log score", "in 68%", "in 95%", "in 99%"
     caption = (
         "Lower RMSE and log score are better. What is withheld has no part in the mean or the fit. Leaving out an "
-        "observation or a float does not refit the parameters."
+        "observation or a float does not refit the parameters"
+    )
+    caption += (
+        ". It refits the mean of the fitted model alone, so in those tests the other two have an unfair advantage."
+        if joint
+        else " or the mean."
     )
     strong = [index for index, row in enumerate(rows) if row["model"] == MODELS[0]]
     return Table("Scores at every level" if folded else "Scores", caption, head, cells, 2, strong, folded)

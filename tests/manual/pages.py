@@ -13,10 +13,14 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^]]*\]\(([^)]*)\))?", re.DOTALL | re.MULTILINE)
 
 
-def run_page(name):
-    """The names that the page's blocks leave, and for each picture that follows a block, the figure that it drew."""
+def run_page(name, grid_step=None):
+    """The names that the page's blocks leave, and for each picture that follows a block, the figure that it drew.
+
+    A `grid_step` replaces the page's own, to save time.
+    """
     names, figures = {}, {}
     for code, picture in BLOCK.findall((DOCS / name).read_text(encoding="utf-8")):
+        code = re.sub(r'"step": \d+', f'"step": {grid_step}', code) if grid_step else code
         exec(compile(code, name, "exec"), names)
         if picture:
             figures[DOCS / picture] = names.pop("figure")

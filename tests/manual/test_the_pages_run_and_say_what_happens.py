@@ -6,7 +6,7 @@ from manual.pages import DOCS, run_page
 
 
 def test_the_tutorial_draws_its_pictures_and_its_claims_hold():
-    names, figures = run_page("tutorial.md")
+    names, figures = run_page("tutorial.md", grid_step=4)
     assert set(figures) == set(DOCS.glob("images/tutorial-*.png"))
     withheld = names["scores"].query("scheme == 'folds'").set_index("model")
     assert withheld.rmse.idxmin() == "fitted"

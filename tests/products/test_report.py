@@ -11,6 +11,7 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from PIL import Image
 
 from argomle.cluster.backend import Serial
@@ -18,7 +19,7 @@ from argomle.config import load_config
 from argomle.errors import InputError
 from argomle.products.gridfile import Field, write_grid_file
 from argomle.products.provenance import provenance
-from argomle.products.report import atlas, skill
+from argomle.products.report import atlas, frame, skill
 from argomle.products.report.reading import Product
 from argomle.products.report.sources import open_sources
 from argomle.runner.progress import Reporter
@@ -264,6 +265,35 @@ def test_each_model_shows_its_own_parameters(tmp_path, drawing, model):
     kinds = {name.removeprefix("temp-") for name in reported(session).figures if name.startswith("temp-")}
     parameters = {parameter.name for parameter in session.config.model.build().parameters} | {"sigma"}
     assert kinds == parameters | {"overview", "shape", "status", "mean", "correlation"}
+
+
+def test_a_joint_fit_shows_its_prior_windows_covariates_and_closed_water(tmp_path, drawing, monkeypatch):
+    drawn, draw_maps = {}, frame.draw_maps
+    monkeypatch.setattr(frame, "draw_maps", lambda *a: drawn.update({p.title: p for p in a[2]}) or draw_maps(*a))
+    drawing("status", "prior", "mean", "coefficients", "correlation")
+    axes = {"lat": np.arange(-15.0, 15, 0.5), "lon": np.arange(165.0, 195, 0.5)}
+    lat, lon = np.meshgrid(*axes.values(), indexing="ij")
+    floor = np.where(np.hypot(lat - 1, lon - 181) < 0.8, -50.0, -4000.0)
+    fields = {"z": (list(axes), floor, {"units": "m"}), "ssh": (list(axes), np.sin(2 * lat), {"units": "m"})}
+    xr.Dataset(fields, axes)[["z"]].to_netcdf(tmp_path / "floor.nc")
+    xr.Dataset(fields, axes)[["ssh"]].to_netcdf(tmp_path / "ssh.nc")
+    grid = {"lat": [-2, 2], "lon": [178, -178], "step": 2, "bathymetry": str(tmp_path / "floor.nc")}
+    mean = {"covariates": [{"path": str(tmp_path / "ssh.nc"), "variable": "ssh"}]}
+    session = session_in(tmp_path, [300], estimator="joint", grid=grid, mean=mean, validate={"holdout": 0.2})
+    for stage in ("run", "validate"):
+        complete(STAGES[stage].load()(session))
+    text, product = reported(session).text, xr.load_dataset(session.output / "climatology.nc").isel(pres=0)
+    for title, expected in {
+        "Change for each unit of ssh": product.temp_ssh_coefficient,
+        "The prior's share of theta_t": 100 * product.temp_theta_t_prior_share,
+        "Radius of the window": product.temp_radius_km.where(product.temp_n_obs > 0),
+    }.items():
+        np.testing.assert_allclose(drawn[title].values, expected, rtol=1e-6)
+    assert drawn["Mean"].closed.tolist() == [[False, False], [False, True]]
+    rows = json.loads((session.output / "validation.json").read_text())
+    fair = next(row for row in rows if (row["scheme"], row["model"]) == ("holdout", "fitted"))
+    assert f"{fair['n']} observations that were withheld from the fit, {fair['coverage_95']:.1%} lie in" in text
+    assert text.index("withheld from the fit") < text.index("one float left out") < text.index("Covariance parameters")
 
 
 def test_many_levels_give_three_in_full_and_summaries_of_all(tmp_path, drawing):

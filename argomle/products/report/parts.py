@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SPELLINGS = {"degree_Celsius": "°C", "degree_Fahrenheit": "°F", "degree_Rankine": "°R", "K2": "K²", "day": "days"}
-_SPELLINGS |= {"degree": "degrees", "1": ""}
+_SPELLINGS |= {"degree": "degrees", "1": "", "10 year": "decade"}
 _POWER, _RAISED = (
     re.compile(r"(?:(?<=[a-zA-Z])-\d|(?<=[)mJWK])\d)(?![\w.])"),
     str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"),
@@ -47,8 +47,9 @@ class Section:
 def units_of(attributes: Mapping[str, Any]) -> str:
     """CF units as a reader would write them."""
     units = str(attributes.get("units", attributes.get("source_units", "")))
-    if units.endswith("(10 year)-1"):
-        return f"{units_of({'units': units.removesuffix('(10 year)-1').strip()})} per decade".strip()
+    if ratio := re.fullmatch(r"(.*?) ?\(([^()]*)\)-1", units):
+        above, below = (units_of({"units": part}) for part in ratio.groups())
+        return f"{above} per {below}".strip() if below else above
     return _SPELLINGS.get(units, _POWER.sub(lambda power: power[0].translate(_RAISED), units))
 
 

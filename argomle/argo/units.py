@@ -21,7 +21,7 @@ _DEGREES = r"(deg(ree)?s?[ _.]*|[°º˚] ?)"
 _SPELLINGS = {
     rf"{_DEGREES}?(c|cel[sc]ius|centigrade)([ ,_]*\(?its-?90\)?)?|its-?90([ ,_]*deg ?c)?": "degree_Celsius",
     r"[^ -~]{1,2}\??c|oc|℃": "degree_Celsius",  # the degree sign, through a wrong code page
-    rf"{_DEGREES}f|{_DEGREES}?fahrenheit|℉": "degree_Fahrenheit",
+    rf"{_DEGREES}?(f|fahrenheit)|℉": "degree_Fahrenheit",
     rf"{_DEGREES}?(k|kelvins?)": "K",
     r"p\.?s\.?u\.?|pss(-? ?(19)?78)?|practical[ _]salinity[ _](units?|scale.*)|1\.?0?e-0?3|0?\.001|1"
     r"|dimensionless|dmnless|unitless": "1",

@@ -99,3 +99,9 @@ def test_pchip_agrees_with_scipy(read):
     pres, temp = [2, 8, 15, 30], [20, 19, 12, 11]
     found = read(profile(pres, temp), levels=[10, 20], interpolation="pchip")
     np.testing.assert_allclose(found.temp[0], PchipInterpolator(pres, temp)([10, 20]))
+
+
+def test_a_profile_without_salinity_can_be_dropped(judge):
+    table = samples()
+    table.loc[2, ["psal_adjusted", "psal_adjusted_qc"]] = np.nan
+    assert judge(table, qc={"complete": True}).report.dropped == {"incomplete": 1}

@@ -93,7 +93,13 @@ WOD = Archive(
 COPERNICUS = Archive(
     "Copernicus",
     ("is_depth_from_producer", "platform_type value_qc", "deph", "platform_code position_qc time_qc"),
-    {"data_mode": "", "depth": "deph depth elevation", "lat": "precise_latitude", "lon": "precise_longitude"},
+    {
+        "data_mode": "",
+        "cycle": "",
+        "depth": "deph depth elevation",
+        "lat": "precise_latitude",
+        "lon": "precise_longitude",
+    },
     scale="oceansites",
 )
 SEADATANET = Archive("SeaDataNet", ("sdn_cruise", "sdn_local_cdi_id", "position_seadatanet_qc"), scale="seadatanet")
@@ -115,7 +121,8 @@ ARCHIVES = (CCHDO, ITP, GLIDER, EN4, WOD, SEADATANET, ODV_SERIES, FLOATVIZ, ODV,
 def recognise(columns: Iterable[str], hints: Iterable[str] = ()) -> Archive:
     """The archive that wrote these columns. `hints`, such as `<odv>`, are what a reader saw outside them."""
     present = {*map(bare_key, columns), *hints}
-    for archive in (EN4, ARGO, *ARCHIVES) if "<odv>" not in present else ARCHIVES:
+    borrows_argo_s_names = not present.isdisjoint(("<odv>", "deph", "dephcorrected"))
+    for archive in ARCHIVES if borrows_argo_s_names else (ARGO, *ARCHIVES):
         for mark in archive.marks:
             if all((name if name.startswith("<") else plain_key(name)) in present for name in mark.split()):
                 return archive

@@ -25,7 +25,7 @@ class Scale:
 
     def __str__(self) -> str:
         good = next(flag for flag, argo in self.to_argo.items() if argo == "1")
-        return f"{self.name} scale ({good} is good)"
+        return f"{self.name} scale, where {good} is good"
 
 
 def _scale(name: str, argo: str, **letters: str) -> Scale:
@@ -79,8 +79,10 @@ def described_scale(attrs: Mapping[str, Any]) -> Scale | None:
     stated = {flag: _meaning(word) for flag, word in zip(flags, words, strict=False)}
     if len(flags) != len(words) or "1" not in stated.values():
         return None
+    telling = sum(argo is not None for argo in stated.values()) > 3  # enough to trust a scale for the other words
     for scale in SCALES.values():
-        if all(flag in scale.to_argo and argo in (None, scale.to_argo[flag]) for flag, argo in stated.items()):
+        known = {flag: scale.to_argo.get(flag, "?") for flag in stated}
+        if all(known[flag] == argo if argo else telling or known[flag] not in GOOD for flag, argo in stated.items()):
             return scale
     return Scale("file's own", {flag: argo or "4" for flag, argo in stated.items()})
 
@@ -88,7 +90,7 @@ def described_scale(attrs: Mapping[str, Any]) -> Scale | None:
 def flag_subject(column: str) -> str | None:
     """What a column with a name like `T_flag` is about ("" if it does not say), or None if it is not like that."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", column).lower()
-    if not re.search(rf"\b({_FLAG_WORDS})\b|(flag|qc)\b", spaced):
+    if not re.search(rf"\b({_FLAG_WORDS})\b|(flag|qc)\d*\b", spaced):
         return None
     return re.sub(rf"{_FLAG_WORDS}|woce|wod|odv|argo|orig|data|code|value|indicator|\d+$", "", plain_key(column))
 
@@ -96,7 +98,8 @@ def flag_subject(column: str) -> str | None:
 class FlagColumn:
     """One column of flags. Its scale is settled, and checked, on the first rows in which it judges something."""
 
-    def __init__(self, column: str, attrs: Mapping[str, Any], archive: Archive, reading: Reading) -> None:
+    def __init__(self, column: str, attrs: Mapping[str, Any], archive: Archive, reading: Reading, main: bool) -> None:
+        """One that is not `main` can only overrule another, so it is neither checked nor mentioned."""
         self.column, self.reading, self.strict = column, reading, archive is ARGO
         heading = plain_key(attrs.get("heading", column))
         named = next((name for name, pattern in _BY_NAME.items() if re.search(pattern, heading)), None)
@@ -105,7 +108,7 @@ class FlagColumn:
             raise Unsettled(f"the flags {attrs['heading']!r} are on a scale that is not known. {self._mend()}")
         self.assumed, self.scale = not stated, stated or SCALES["odv" if attrs.get("heading") else "argo"]
         self.strict |= named == "argo" or (reading.settings.flag_scale == "argo" and not named and not archive.scale)
-        self.unchecked_pass: bool | None = False if self.strict else None
+        self.unchecked_pass: bool | None = False if self.strict or not main else None
 
     def _mend(self) -> str:
         return (

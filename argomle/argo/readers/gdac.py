@@ -32,7 +32,7 @@ class GdacFile:
         for mark, kind in _OTHER_KINDS.items():
             if "argo" in self.data_type and mark in self.data_type:
                 raise NotProfiles(kind)
-        if not all(name in self.known for name in (*_REQUIRED, "pres")):
+        if not all(name in self.known for name in (*_REQUIRED, "pres")) or "deph" in self.known:  # older CORA
             return False
         self.dims = self.arrays.dims(self.known["pres"])
         return [str(dim).lower() for dim in self.dims] == ["n_prof", "n_levels"] and all(
@@ -114,6 +114,7 @@ class GdacFile:
         cycle = self.arrays.raw(self.known["cycle_number"], rows)
         head["cycle"] = np.where((cycle >= 0) & (cycle < FILL), cycle, -1)
         head["numbered"] = (head["float_code"] >= 0) & (head["cycle"] >= 0)
+        head["numbered"] &= "argo" in (self.data_type or "argo")  # others that borrow the layout make up their cycles
         head["lat"] = self.arrays.raw(self.known["latitude"], rows)
         head["lon"] = wrap_longitude(self.arrays.raw(self.known["longitude"], rows).astype(float))
         head["time"] = self._time(rows)

@@ -7,12 +7,14 @@ import numpy as np
 
 from argomle.argo.profiles import PRES, Profiles, differs
 from argomle.argo.readers import cells
-from argomle.argo.readers.names import Names
+from argomle.argo.readers.names import SYNONYMS, Names
 from argomle.argo.readers.reading import Reading, Unsettled
+from argomle.argo.readers.spelling import bare_key
 from argomle.argo.readers.table import Chunk, Table
 from argomle.argo.units import conversion, convertible
 
 MAX_NAMES = 1000
+_PLACES = {name for role in ("time", "lat", "lon", "pres", "depth", "other_depth") for name in SYNONYMS[role]}
 
 
 def widened(table: Table, reading: Reading) -> Table:
@@ -21,11 +23,13 @@ def widened(table: Table, reading: Reading) -> Table:
     label, value = names.role("variable"), names.role("value")
     if not label or not value:
         return table
+    if all(names.quantity(name) not in (None, value) for name in reading.request.stored):
+        return table
     units = _variables(table, label, names.role("units"))
     if not units or len(units) > MAX_NAMES:
         return table
     flags = names.quantity(value.lower(), "_qc") or names.role("some_flag")
-    sources = {name: (value, name) for name in units if name not in table.columns}
+    sources = {name: (value, name) for name in units if name not in table.columns and bare_key(name) not in _PLACES}
     sources |= {f"{name}_qc": (flags, name) for name in sources if flags}
     mixed = len(units) > 1  # with one variable, the value column itself is as good as any
     columns = [column for column in table.columns if not mixed or column not in (value, flags)] + list(sources)

@@ -24,7 +24,7 @@ def load(path: Path) -> dict[str, np.ndarray]:
         if value.dtype.names:
             del arrays[name]
             for field in value.dtype.names if type(value) is np.ndarray else ():
-                arrays[field] = np.asarray(value.flat[0][field]) if value.size == 1 else value[field]
+                arrays[field] = np.asarray(value.flat[0][field]) if value.size == 1 else arrays.get(field, value[field])
     return arrays
 
 

@@ -24,6 +24,7 @@ _NOT_READ = {
     r"netcdf \S+ \{": "the text (CDL) of a NetCDF file. Give the file itself, or make it with `ncgen -o FILE.nc`",
 }
 _FLAG_HEADING = re.compile(r"Q[VF](?::\s*([^:]*)(?::(.*))?)?", re.IGNORECASE)
+_TYPED = re.compile(r"(:(METAVAR|PRIMARYVAR|INDEXED_TEXT|TEXT|BYTE|SHORT|INTEGER|FLOAT|DOUBLE)(:\d+)?)+$")
 _SERIES_TIMES = ("timeiso8601", "chronologicaljuliandate")
 
 
@@ -53,6 +54,7 @@ def constants(lines: list[str]) -> dict[str, str]:
 
 def odv_columns(names: list[str], comments: str) -> tuple[dict[str, dict[str, Any]], set[str]]:
     """Rename Ocean Data View's flags, which follow their columns, in place. Gives a table's `attrs` and `hints`."""
+    names[:] = [_TYPED.sub("", name) for name in names]
     keys = [bare_key(name) for name in names]
     headings = {place: found for place, name in enumerate(names) if place and (found := _FLAG_HEADING.fullmatch(name))}
     stations = {"cruise", "station"} <= {*keys} and bool(headings or "type" in keys or comments.startswith("//"))

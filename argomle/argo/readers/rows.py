@@ -58,7 +58,7 @@ class _Layout(Placing):
         self.judges["position_flag"] = self._head_flags("position_qc", self.lat, self.lon)
         self.judges["time_flag"] = self._head_flags("time_qc", *self.time.columns[:1])
         self.flags = {
-            column: FlagColumn(column, table.attrs.get(column, {}), archive, reading)
+            column: FlagColumn(column, table.attrs.get(column, {}), archive, reading, main=column == columns[0])
             for columns in self.judges.values()
             for column in columns
         }

@@ -2,6 +2,7 @@
 
 import csv
 import datetime as dt
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,17 +34,18 @@ def sheets(path: Path, scratch: Path) -> Iterator[tuple[str, Path]]:
 
 
 def _write(sheet: Any, path: Path) -> bool:
-    """Rows are padded to the widest so far, since a sheet leaves out its empty cells."""
+    """Rows are padded to the widest, since a sheet leaves out its empty cells."""
     sheet.reset_dimensions()  # some programs state a wrong size, and the rest would be lost
     width = 0
-    with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+    with tempfile.TemporaryFile("w+", encoding="utf-8", errors="replace", dir=path.parent) as ragged:
         for row in sheet.iter_rows(values_only=True):
-            texts = [_text(cell) for cell in row]
-            while texts and not texts[-1]:
-                texts.pop()
-            width = max(width, len(texts))
-            writer.writerow(texts + [""] * (width - len(texts)))
+            line = "\t".join(map(_text, row)).rstrip("\t")
+            width = max(width, line.count("\t") + bool(line))
+            ragged.write(line + "\n")
+        ragged.seek(0)
+        with path.open("w", newline="", encoding="utf-8") as file:
+            rows = (line[:-1].split("\t") for line in ragged)
+            csv.writer(file, delimiter="\t").writerows(row + [""] * (width - len(row)) for row in rows)
     return width > 0
 
 

@@ -1,0 +1,142 @@
+import fcntl
+import os
+import subprocess
+import sys
+import zipfile
+
+import gsw
+import numpy as np
+import pandas as pd
+import pytest
+from argo import archives
+from argo.archives import DAYS, GOOD, LAT, LON, PSAL, TIME, WMO, WRITERS, own_table, rows
+from argo.samples import samples, write_gdac
+
+from argomle.errors import InputError
+
+
+@pytest.mark.filterwarnings("ignore:.*Zarr format 3")
+@pytest.mark.parametrize("form", WRITERS)
+def test_each_archive_gives_the_casts_that_it_holds(read, tmp_path, form):
+    WRITERS[form](tmp_path / "data")
+    found = read(tmp_path / "data", levels=[100], variables=["temp", "psal", "sa", "ct"])
+    temp = (found.temp - 32) / 1.8 if form == "workbook" else found.temp
+    np.testing.assert_allclose([temp[:, 0], found.psal[:, 0]], [GOOD[:, 1], PSAL[:, 1]], atol=6e-3)
+    np.testing.assert_allclose(found.ct[:, 0], gsw.CT_from_t(found.sa[:, 0], GOOD[:, 1], 100), atol=6e-3)
+    np.testing.assert_allclose([found.lat, found.lon], [LAT, LON], atol=1e-5)
+    assert np.abs(found.time.values - TIME.values).max() < np.timedelta64(1, "s")
+    report = found.report
+    assert report.read == 2 + 2 * (form == "wod_ragged")
+    assert 2 * report.rows["read"] == sum(report.rows.values())
+
+
+def test_an_ice_tethered_profile_has_its_position_above_its_columns(read):
+    text = "%ITP 7, profile 1: year day longitude(E+) latitude(N+) ndepths\n2016  5.5  -145.0  78.0  2\n"
+    text += (
+        "%year day pressure(dbar) temperature(C) salinity\n2016 5.5001 90 1.0 34\n2016 5.5002 110 0.0 34\n%endofdat\n"
+    )
+    found = read(text, levels=[100])
+    assert (found.temp.item(), found.lat.item(), found.time.values[0]) == (0.5, 78, TIME[0])
+
+
+def test_a_time_series_keeps_every_row_and_a_profile_its_station_time(read):
+    names = "Cruise|Station|Type|yyyy-mm-ddThh:mm:ss.sss|Longitude|Latitude|time_ISO8601|QV:SEADATANET|Pressure|Temp\n"
+    body = "X|1|*|2016-01-05T12:00|-30|40|2016-01-05T11:00|1|{}|10\n||||||2016-02-05T11:00|1|{}|11\n"
+    series = read(names + body.format(5, 5), levels=None)
+    assert (series.temp.values.tolist(), series.time.dt.month.values.tolist()) == ([[10], [11]], [1, 2])
+    profile = read("//<DataType>Profiles</DataType>\n" + names + body.format(5, 15), levels=[10])
+    assert (profile.temp.item(), profile.time.values[0]) == (10.5, TIME[0])
+
+
+def test_a_profile_in_several_archives_counts_once_and_argo_s_own_copy_wins(read, tmp_path):
+    table = rows(platform_number=WMO, time=TIME, latitude=LAT, longitude=LON).assign(data_mode="R", direction="A")
+    table = samples(2, archives.PRES[0]).assign(**table, pres=archives.PRES.ravel(), temp=5.0)
+    write_gdac(tmp_path / "in" / "argo.nc", table)
+    archives.en4(tmp_path / "in" / "en4.nc", shift=0.05)  # over an hour and 5 km off, under the same number
+    for form in ("wod_ragged", "copernicus_csv", "cchdo_bottle"):
+        WRITERS[form](tmp_path / "in" / form)
+    own_table().to_csv(tmp_path / "in" / "own.csv")
+    found = read(tmp_path / "in", levels=[100])
+    assert (found.temp.values.tolist(), found.report.dropped["duplicate"]) == ([[5], [5]], 10)
+
+
+def test_two_floats_launched_together_stay_two(read, tmp_path):
+    archives.en4(tmp_path / "a.data")
+    own_table().assign(float_id=6900001, cycle=np.repeat([1, 2], 3)).to_csv(tmp_path / "b.data")
+    assert read(tmp_path / "*.data", levels=[100]).report.kept == 4
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "number"),
+    [
+        ("days since 2016-01-01", "julian", 4.5),
+        ("hours since 1-1-1 00:00:0.0", "standard", (DAYS[0] + 711859) * 24),
+        ("days since 2000-01-01T00:00:00Z", "noleap", 16 * 365 + 4.5),
+        ("days since 2015-01-01", "360_day", 364.5),
+    ],
+)
+def test_cf_calendars(read, units, calendar, number):
+    data = own_table()[:3].assign(time=number).to_xarray()
+    data.time.attrs = {"units": units, "calendar": calendar}
+    assert read(data, levels=[100]).time.values[0] == TIME[0]
+
+
+def test_a_format_that_is_not_read_is_named_once(read, tmp_path):
+    for n in range(12):
+        (tmp_path / f"{n}.cnv").write_text(f"* Sea-Bird SBE 9 Data File:\n*END*\n{n} 2 3\n")
+    with pytest.raises(InputError, match="and 11 like it: a Sea-Bird") as error:
+        read(tmp_path / "*.cnv")
+    assert str(error.value).count("Sea-Bird") == 1
+
+
+def test_a_reader_that_is_not_installed_names_the_command(read, tmp_path, monkeypatch):
+    archives.workbook(tmp_path / "a.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(InputError, match=r"pip install 'argomle\[archives\]'"):
+        read(tmp_path / "a.xlsx")
+
+
+def test_a_damaged_workbook_is_named(read, tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as archive:
+        archive.writestr("[Content_Types].xml", "<")
+    with pytest.raises(InputError, match="damaged workbook"):
+        read(tmp_path / "a.xlsx")
+
+
+def test_a_matlab_file_that_crashes_scipy_is_only_a_bad_file(read, tmp_path):
+    archives.matlab_matrices(path := tmp_path / "a.mat")
+    data = bytearray(path.read_bytes())
+    data[177] = 0xFF  # the type of the first array's numbers
+    path.write_bytes(data)
+    with pytest.raises(InputError, match="damaged MATLAB file"):
+        read(path)
+
+
+def test_a_locked_file_is_not_called_damaged(tmp_path):
+    own_table().to_xarray().to_netcdf(tmp_path / "a.nc")
+    (tmp_path / "c.yaml").write_text("{input: {paths: a.nc}, output: out, run: {workers: 1}}")
+    command = [sys.executable, "-m", "argomle", "ingest", tmp_path / "c.yaml"]
+    with (tmp_path / "a.nc").open("rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        done = subprocess.run(
+            command, env=os.environ | {"HDF5_USE_FILE_LOCKING": "TRUE"}, capture_output=True, text=True
+        )
+    assert (done.returncode, "has locked it" in done.stderr) == (2, True)
+
+
+def test_a_long_table_never_gives_one_variable_as_another(read):
+    table = own_table().drop(columns="temp_qc").rename(columns={"temp": "T90", "psal": "S"})
+    table = table.melt(["time", "lat", "lon", "pres"], var_name="parameter")
+    with pytest.raises(InputError, match=r"holds several variables.*T90, S"):
+        read(table, columns={"temp": "value"})
+    assert read(table, columns={"temp": "T90"}, levels=[90]).temp.values.tolist() == [[12], [13]]
+    with pytest.raises(InputError, match="'sensor' would tell them apart"):
+        read(table.rename(columns={"parameter": "sensor", "value": "temp"}))
+
+
+def test_an_unknown_vertical_is_asked_for(read):
+    table = own_table().rename(columns={"pres": "niveau"}).reset_index()
+    with pytest.raises(InputError, match=r"4 of 6 rows.*{pres: niveau}"):
+        read(table, levels=None)
+    assert read(table, levels=None, columns={"pres": None}).report.dropped == {"duplicate": 4}
+    assert read(pd.concat([table[:1], table[:1].assign(niveau=5)]), levels=None).report.dropped == {"duplicate": 1}

@@ -121,7 +121,7 @@ def advance(renew: int, descent: Descent) -> int:
 
     With `renew`, the FRESH matrix is a curvature there, which replaces the BFGS matrix if the point is accepted.
     """
-    state, scalars, matrices = descent
+    state, scalars, matrices = descent.state, descent.scalars, descent.matrices
     z, gradient, value, curvature = state[TRIAL], state[TRIAL_GRADIENT], scalars[TRIAL_VALUE], matrices[MODEL]
     n, first, step = len(z), scalars[VALUE] == np.inf, state[_STEP]
     slope, length, finite = state[_CHANGE], 0.0, math.isfinite(value)

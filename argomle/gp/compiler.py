@@ -103,7 +103,8 @@ class Bound:
     """An entry together with its arrays: call it with the option. `entry` is a dotted name below `argomle.gp`."""
 
     def __init__(self, entry: str, *bundles: tuple[np.ndarray | None, ...]) -> None:
-        kinds, table = [], []
+        kinds: list[str] = []
+        table: list[int] = []
         for bundle in bundles:
             for array in bundle:
                 if array is None:
@@ -183,7 +184,10 @@ def _turn(path: Path) -> Iterator[None]:
 
 
 def _translate(entry: str, kinds: str) -> bytes:
-    program = "import sys; sys.path[:] = sys.argv[3:]; from argomle.gp.translate import main; main(*sys.argv[1:3])"
+    program = (
+        "import sys; sys.path[:] = sys.argv[3:]; sys.modules['scipy'] = None;"  # which numba would import for nothing
+        "from argomle.gp.translate import main; main(*sys.argv[1:3])"
+    )
     command = [sys.executable, "-c", program, entry, kinds, *map(str, sys.path)]
     # numba's own optimiser would go over each function again for every caller. `translate` does it once.
     environment = os.environ | {"NUMBA_OPT": "0", "NUMBA_DISABLE_JIT": "0", "NUMBA_BOUNDSCHECK": "0"}

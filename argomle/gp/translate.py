@@ -1,54 +1,93 @@
 """From an entry's Python to its machine code. This runs in a process that `compiler` starts."""
 
+import ctypes
+import gc
 import importlib
+import os
 import sys
 import typing
+from itertools import accumulate, count
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.core import codegen
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_jitable, register_model
 
 from argomle.gp import compiler
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}  # nothing raises, and nothing is allocated
 _FROM_LIBM = {"exp", "expm1", "log", "log1p", "sqrt", "copysign", "fabs"}
+_WHOLE = ir.IntType(64)
+_SOMEWHERE = ctypes.c_void_p()  # for numba to write its pointers to
 
 
-def _bundle_types(function: Any, kinds: str) -> Any:
-    """`kinds` has two characters for each array, such as "d2": NumPy's letter for its type, and its dimensions."""
-    arrays = (
-        types.none if letter == "n" else types.Array(numba.from_dtype(np.dtype(letter)), int(ndim), "C")
-        for letter, ndim in zip(kinds[::2], kinds[1::2], strict=True)
+class _Bundle(types.Type):
+    """A bundle, as a pointer into the table of addresses and shapes that `compiler.Bound` makes."""
+
+    def __init__(self, name: str, members: dict[str, Any]) -> None:
+        self.members, self.places, self.length = members, {}, 0
+        for member, kind in members.items():
+            self.places[member] = self.length
+            self.length += 0 if kind == types.none else 1 + kind.ndim
+        super().__init__(name)
+
+
+@register_model(_Bundle)
+class _BundleModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _WHOLE.as_pointer())
+
+
+@infer_getattr
+class _Members(AttributeTemplate):
+    key = _Bundle
+
+    def generic_resolve(self, bundle: _Bundle, name: str) -> Any:
+        return bundle.members.get(name)
+
+
+@lower_getattr_generic(_Bundle)
+def _member(context: Any, builder: Any, bundle: _Bundle, table: Any, name: str) -> Any:
+    kind = bundle.members[name]
+    if kind == types.none:
+        return context.get_dummy_value()
+    address, *shape = (
+        builder.load(builder.gep(table, [_WHOLE(bundle.places[name] + i)])) for i in range(1 + kind.ndim)
     )
-    classes = list(typing.get_type_hints(function).values())[1:-1]
-    return types.Tuple([types.BaseTuple.from_types([next(arrays) for _ in cls._fields], cls) for cls in classes])
+    for entry in (address, *shape):  # the table never changes, so a loop need read it only once
+        entry.set_metadata("invariant.load", builder.module.add_metadata([]))
+    array, strides = context.make_array(kind)(context, builder), [_WHOLE(kind.dtype.bitwidth // 8)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(address, array.data.type)
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+    return array._getvalue()
 
 
-def _unpacker(bundles: Any) -> Any:
-    """What turns the table of addresses and shapes that `compiler.Bound` makes back into arrays."""
+def _unpacker(function: Any, kinds: str) -> Any:
+    """What cuts the table into the bundles that `function` takes.
+
+    `kinds` has two characters for each array, such as "d2": NumPy's letter for its type, and its dimensions.
+    """
+    bundles = []
+    for cls in list(typing.get_type_hints(function).values())[1:-1]:
+        own, kinds = kinds[: 2 * len(cls._fields)], kinds[2 * len(cls._fields) :]
+        arrays = (
+            types.none if letter == "n" else types.Array(numba.from_dtype(np.dtype(letter)), int(ndim), "C")
+            for letter, ndim in zip(own[::2], own[1::2], strict=True)
+        )
+        bundles.append(_Bundle(f"{cls.__name__}_{own}", dict(zip(cls._fields, arrays, strict=True))))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = context.get_value_type(types.int64)
-        table = (builder.load(builder.gep(args[0], [whole(index)])) for index in range(10**6))
+        starts = accumulate((bundle.length for bundle in bundles[:-1]), initial=0)
+        return context.make_tuple(builder, signature.return_type, [builder.gep(args[0], [_WHOLE(i)]) for i in starts])
 
-        def array(kind: Any) -> Any:
-            if kind == types.none:
-                return context.get_dummy_value()
-            made, size = context.make_array(kind)(context, builder), whole(kind.dtype.bitwidth // 8)
-            data, shape = builder.inttoptr(next(table), made.data.type), [next(table) for _ in range(kind.ndim)]
-            strides = [size]
-            for length in shape[:0:-1]:
-                strides.insert(0, builder.mul(strides[0], length))
-            context.populate_array(made, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
-            return made._getvalue()
-
-        made = [context.make_tuple(builder, bundle, [array(kind) for kind in bundle]) for bundle in bundles]
-        return context.make_tuple(builder, bundles, made)
-
-    return intrinsic(lambda typing, table: (bundles(table), emit))
+    return intrinsic(lambda typing, table: (types.Tuple(bundles)(table), emit))
 
 
 def translate(entry: str, kinds: str) -> bytes:
@@ -57,7 +96,7 @@ def translate(entry: str, kinds: str) -> bytes:
     function = getattr(importlib.import_module(f"argomle.gp.{home}"), name)
     for marked, inline in compiler.MARKED.items():
         register_jitable(forceinline=inline, no_cfunc_wrapper=True, **_OPTIONS)(marked)
-    unpack = _unpacker(_bundle_types(function, kinds))
+    unpack = _unpacker(function, kinds)
     signature = types.float64(types.int64, types.CPointer(types.int64))
     wrapper = numba.cfunc(signature, **_OPTIONS)(lambda option, table: function(option, *unpack(table)))
 
@@ -75,5 +114,17 @@ def translate(entry: str, kinds: str) -> bytes:
     return machine.emit_object(module)
 
 
+def _skip_loading() -> None:
+    """numba would make each function runnable in this process, with all that it calls. None is ever run here."""
+    addresses = count(1)
+    codegen.JitEngine.finalize_object = lambda engine: None
+    codegen.JitEngine.get_function_address = lambda engine, name: next(addresses)
+    codegen.JitEngine.get_global_value_address = lambda engine, name: ctypes.addressof(_SOMEWHERE)
+
+
 def main(entry: str, kinds: str) -> None:
+    gc.disable()
+    _skip_loading()
     sys.stdout.buffer.write(compiler.ENTRY_SYMBOL.encode() + translate(entry, kinds))
+    sys.stdout.buffer.flush()
+    os._exit(0)  # tidying up would take as long as a small function does

@@ -88,7 +88,7 @@ def reverse(
 
 @compiled
 def absorb_each(option: int, residuals: Residuals) -> float:
-    table, r, s, out = residuals
+    table, r, s, out = residuals.table, residuals.r, residuals.s, residuals.out
     for i in range(len(r)):
         out[0, i], out[1, i], out[2, i] = absorb(table, r[i], s[i])
     return 0.0

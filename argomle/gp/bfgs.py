@@ -15,19 +15,21 @@ import numpy as np
 
 from argomle.gp.compiler import compiled
 
-GO, MOVED, CONVERGED, STUCK = range(4)  # what `advance` reports
+GO, MOVED, CONVERGED, STUCK, MERGED = range(5)  # what `advance` reports
 # Rows of `state`. The caller puts the gradient at TRIAL in TRIAL_GRADIENT, and the value there in TRIAL_VALUE.
-LOWER, UPPER, SIDE, BREAKPOINT, TRIAL, TRIAL_GRADIENT, BEST, GRADIENT = range(8)
-_X, _SLOPE, _STEP, _STRETCH, _CHANGE, _PUSHED, _HELD, _LEAST, _MOST = range(8, 17)
+LOWER, UPPER, SIDE, BREAKPOINT, TRIAL, TRIAL_GRADIENT, BEST, GRADIENT, X = range(9)
+_SLOPE, _STEP, _STRETCH, _CHANGE, _PUSHED, _HELD, _LEAST, _MOST = range(9, 17)
 ROWS = 17
-VALUE, GAIN, RADIUS, MAX_STEP, TOLERANCE, TRIAL_VALUE = range(6)  # entries of `scalars`
+VALUE, GAIN, RADIUS, MAX_STEP, TOLERANCE, TRIAL_VALUE, KNOWN = range(7)  # entries of `scalars`
 MODEL, FRESH, _SYSTEM = range(3)  # of `matrices`
+_SAME_BASIN = 0.2  # in x, along every axis
 
 
 class Descent(NamedTuple):
     state: np.ndarray  # (ROWS, n)
     scalars: np.ndarray
     matrices: np.ndarray  # (3, n, n + 1); only the scratch for Newton's equations uses the last column
+    known: np.ndarray  # (…, n + 1): x and the value at optima that other starts found, in the first KNOWN rows
 
 
 @compiled
@@ -47,7 +49,7 @@ def _box_step(matrices: np.ndarray, state: np.ndarray, radius: float) -> float:
     n, curvature, system = state.shape[1], matrices[MODEL], matrices[_SYSTEM]
     step, held = state[_STEP], state[_HELD]
     for i in range(n):
-        side, b, x = state[SIDE, i], state[BREAKPOINT, i], state[_X, i]
+        side, b, x = state[SIDE, i], state[BREAKPOINT, i], state[X, i]
         state[_LEAST, i] = min(0.0, max(-radius, _soften(state[LOWER, i], side, b) - x))
         state[_MOST, i] = max(0.0, min(radius, _soften(state[UPPER, i], side, b) - x))
         step[i] = held[i] = 0.0
@@ -150,7 +152,7 @@ def advance(renew: int, descent: Descent) -> int:
         scalars[VALUE] = value
         for i in range(n):
             state[BEST, i], state[GRADIENT, i] = z[i], gradient[i]
-            state[_X, i] = _soften(z[i], state[SIDE, i], state[BREAKPOINT, i])
+            state[X, i] = _soften(z[i], state[SIDE, i], state[BREAKPOINT, i])
             state[_SLOPE, i] = gradient[i] * state[_STRETCH, i]
             for j in range(n if renew else 0):
                 curvature[i, j] = matrices[FRESH, i, j] * state[_STRETCH, i] * state[_STRETCH, j]
@@ -161,8 +163,14 @@ def advance(renew: int, descent: Descent) -> int:
         scalars[GAIN] = _box_step(matrices, state, scalars[RADIUS])
     if not scalars[GAIN] > 1e-4 * scalars[TOLERANCE]:  # only tiny steps are trusted, and they gain nothing
         return STUCK
+    for other in range(int(scalars[KNOWN])):
+        near = scalars[VALUE] > descent.known[other, n]
+        for i in range(n):
+            near &= abs(state[X, i] + step[i] - descent.known[other, i]) < _SAME_BASIN
+        if near:
+            return MERGED
     for i in range(n):
-        side, b, x = state[SIDE, i], state[BREAKPOINT, i], state[_X, i] + step[i]
+        side, b, x = state[SIDE, i], state[BREAKPOINT, i], state[X, i] + step[i]
         if x <= _soften(state[LOWER, i], side, b) + 1e-14:
             z[i] = state[LOWER, i]
         elif x >= _soften(state[UPPER, i], side, b) - 1e-14:

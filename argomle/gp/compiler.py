@@ -27,6 +27,7 @@ import numpy as np
 
 MARKED: dict[Callable[..., Any], bool] = {}  # the functions that may be compiled, and whether each is to be inlined
 ENTRY_SYMBOL = "argomle_entry"
+BUSY = threading.Event()  # set once this process has had to compile, or to wait for another that does
 _HERE = Path(__file__).parent
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_void_p)
 _LLVM = threading.Lock()
@@ -152,11 +153,12 @@ def _warn(cause: str) -> None:
 
 
 def _machine_code(entry: str, kinds: str) -> bytes:
-    if CACHE is None:
-        return _translate(entry, kinds)
-    path = CACHE / f"{entry}-{kinds}.o"
-    if code := _read(path):
+    path = CACHE / f"{entry}-{kinds}.o" if CACHE else None
+    if path and (code := _read(path)):
         return code
+    BUSY.set()
+    if path is None:
+        return _translate(entry, kinds)
     with _turn(path.with_suffix(".lock")):
         if not (code := _read(path)):
             code = _translate(entry, kinds)

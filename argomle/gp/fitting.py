@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,13 @@ from argomle.gp.effort import LARGE, count_starts
 from argomle.gp.kernels import PHI, RANGES
 from argomle.gp.likelihood import Likelihood
 from argomle.gp.model import Model
-from argomle.gp.optimize import SECOND_ORDER, Optimum, minimize, standard_errors
+from argomle.gp.optimize import SECOND_ORDER, Minimiser, Optimum, minimize, standard_errors
 from argomle.gp.search import Search
 from argomle.gp.solvers import GRADIENT, INFORMATION
 from argomle.gp.status import Status
 
 _FAR = 5.0  # a step that gains this much has left the region where the curvature was learnt
+_FAR_WITH_PRIOR = 1.0  # nearer than this, BFGS learns what the average information misses
 _PRIOR_BOUNDS = 6.0  # standard deviations either side of the prior's centre
 _DECISIVE = {PHI.name, *(parameter.name for parameter in RANGES)}
 
@@ -75,9 +75,12 @@ class Fit:
         return tuple(name for name, error in self.log_se.items() if name in self.at_bound or not error <= 1)
 
 
+Start = Fit | Mapping[str, float] | None
+
+
 def fit(
     likelihood: Likelihood,
-    start: Fit | Mapping[str, float] | None = None,
+    start: Start = None,
     *,
     method: str = "bfgs",
     tolerance: float = 1e-3,
@@ -108,20 +111,36 @@ def fit(
     >>> found.status.name, 100 < found.parameters["theta_lat"] < 225
     ('OK', True)
     """
-    model, likelihood = likelihood.model, likelihood._copy()
+    model = likelihood.model
     if (model.heavy_tailed or likelihood.mean) and method in SECOND_ORDER:
         what = "a likelihood with a mean" if likelihood.mean else f"noise {model.noise!r}"
         raise InputError(f"optimiser {method!r} needs second derivatives, which {what} lacks: use bfgs.")
-    if likelihood._prior is not None:
-        centre, sd = likelihood._prior
-        lower, upper = centre - _PRIOR_BOUNDS * sd, centre + _PRIOR_BOUNDS * sd
-        if "nu" in model.free:  # the mixture that stands in for Student's t needs ν ≥ 1
-            lower[-1], upper[-1] = max(lower[-1], 0.0), max(upper[-1], 0.0)
-        z = likelihood.logarithms(start) if start and not isinstance(start, Fit) else centre
-        likelihood._ahead = GRADIENT if model.heavy_tailed else INFORMATION
-        renew = math.inf if model.heavy_tailed else 0.0
-        optimum = minimize(likelihood, z, lower, upper, method, tolerance, max_evaluations, renew_above=renew)
-        return _describe(likelihood, lower, upper, optimum, optimum.n_eval)
+    search, options = _from_starts if likelihood.prior is None else _from_prior, (method, tolerance, max_evaluations)
+    found = search(likelihood._copy(), start, starts, *options)
+    if found.status == Status.NOT_CONVERGED and likelihood.precision == "auto":  # rounding may have stalled the search
+        return search(likelihood._copy(precision="double"), start, starts, *options)
+    return found
+
+
+def _from_prior(
+    likelihood: Likelihood, start: Start, starts: int | None, method: str, tolerance: float, max_evaluations: int | None
+) -> Fit:
+    assert likelihood._prior is not None
+    model, (centre, sd) = likelihood.model, likelihood._prior
+    lower, upper = centre - _PRIOR_BOUNDS * sd, centre + _PRIOR_BOUNDS * sd
+    if "nu" in model.free:  # the mixture that stands in for Student's t needs ν ≥ 1
+        lower[-1], upper[-1] = max(lower[-1], 0.0), max(upper[-1], 0.0)
+    z = likelihood.logarithms(start) if start and not isinstance(start, Fit) else centre
+    likelihood._ahead = GRADIENT if model.heavy_tailed else INFORMATION
+    renew = math.inf if model.heavy_tailed else _FAR_WITH_PRIOR
+    optimum = minimize(likelihood, z, lower, upper, method, tolerance, max_evaluations, renew_above=renew)
+    return _describe(likelihood, lower, upper, optimum, optimum.n_eval)
+
+
+def _from_starts(
+    likelihood: Likelihood, start: Start, starts: int | None, method: str, tolerance: float, max_evaluations: int | None
+) -> Fit:
+    model = likelihood.model
     search = Search(likelihood)
     if not search.usable:
         return _describe(likelihood, search.lower, search.upper, None, 0)
@@ -131,11 +150,11 @@ def fit(
     likelihood._ahead = INFORMATION if informed else GRADIENT
     found: list[Optimum] = []
 
-    def descend(z: np.ndarray, slack: float = 1.0, curvature: np.ndarray | None = None) -> Optimum:
-        limits = (search.lower, search.upper, method, tolerance * slack, max_evaluations)
-        checks: dict[str, Any] = {"renew_above": _FAR if informed else math.inf, "confirm": slack <= 1}
-        checks |= {"curvature": curvature, "transform_breakpoints": search.transform_breakpoints}
-        found.append(minimize(likelihood, z, *limits, **checks))
+    minimiser = Minimiser(search.lower, search.upper, method, max_evaluations, 1.0, search.transform_breakpoints)
+
+    def descend(z: np.ndarray, slack: float = 1.0, curvature: np.ndarray | None = None, merge: bool = False) -> Optimum:
+        renew = _FAR if informed else math.inf
+        found.append(minimiser.descend(likelihood, z, tolerance * slack, curvature, renew, slack <= 1, merge))
         return found[-1]
 
     # A neighbour's fit is used only if it is sound, and only for a lone start, so a degenerate one cannot spread.
@@ -164,7 +183,7 @@ def fit(
             return first
         points = [search.usual, *search.rivals(1)] if guess else search.rivals(2)
     for point in points:
-        descend(point, 10)
+        descend(point, 10, merge=likelihood.precision == "auto")
     leader = best()
     polished = descend(leader.x, 0.3)
     if polished.value <= leader.value:
@@ -208,10 +227,3 @@ def _describe(
         more["gradient"], more["information"] = optimum.gradient - pull, hessian - np.diag(sd**-2)
     parameters = by_name(np.exp(z)) | likelihood.fixed
     return Fit(parameters, log_se, optimum.value - penalty, status, bound, *facts, curvature, **more)
-
-
-@cache
-def warm_up() -> None:
-    """Compile everything, or load it from the cache, by using it once."""
-    points = np.arange(12.0).reshape(4, 3)
-    fit(Likelihood(points, [1.0, 2.0, -1.0, 0.5]), starts=1, max_evaluations=2)

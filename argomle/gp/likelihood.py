@@ -72,7 +72,8 @@ class Likelihood:
     mean : terms of a mean that all blocks share. Their coefficients are integrated out.
     prior : adds ½ Σ ((z − centre) / sd)² to the nll, and its derivatives to the gradient and the information.
     precision : "auto" works in single precision, which is about twice as fast, wherever K is well enough conditioned
-        to give the nll within about 0.001, and otherwise in "double". Predictions always use double.
+        to give the nll within about 0.001, and otherwise in "double". It also lets `fit` give up a start that is bound
+        for an optimum that it already knows. Predictions always use double.
 
     `free` holds the model's free parameters and then the mean's. Not for use by two threads at once.
 
@@ -106,7 +107,7 @@ class Likelihood:
         self.free = self.model.free + (mean.free if mean else ())
         self.fixed = {**self.model.fixed, **(mean.fixed if mean else {})}
         self._points = as_points(self.model, coordinates, self._less_flat_part(values), floats, errors)
-        self._members = split(self._points, blocks)
+        self._members = split(self._points, blocks, settle_ties=self.model.heavy_tailed)
         self._labels = None if blocks is None else np.asarray(blocks)
         self._prior = prior._arrays(self.free) if prior else None
         self._limit = vecchia_above or math.inf
@@ -137,13 +138,15 @@ class Likelihood:
             self._flat_part = y @ flat
             return y - flat @ self._flat_part
 
-    def _copy(self, neighbours_at: np.ndarray | None = None) -> "Likelihood":
+    def _copy(self, neighbours_at: np.ndarray | None = None, precision: str | None = None) -> "Likelihood":
         """One that a fit may alter. Its approximated blocks find their neighbours by the ranges in `neighbours_at`."""
         other = copy.copy(self)
         if neighbours_at is not None and self.approximate:
-            other._ranges, other._last = np.exp(self._slots(neighbours_at)[1:4]), None
-            for name in ("_window", "_evaluator"):
-                vars(other).pop(name, None)
+            other._ranges = np.exp(self._slots(neighbours_at)[1:4])
+        other.precision = precision or self.precision
+        if other._ranges is not self._ranges or other.precision != self.precision:
+            other._last = None
+            vars(other).pop("_window", None)
         return other
 
     def __getstate__(self) -> dict[str, Any]:
@@ -217,7 +220,10 @@ class Likelihood:
     def value_and_gradient(self, z: ArrayLike) -> tuple[float, np.ndarray]:
         """The nll and its analytic gradient in z, for little more than the cost of the gradient."""
         z = self._point(z)
-        (value, gradient, _), (penalty, pull) = self._of_data(z, self._ahead), self._penalty(z)
+        value, gradient, _ = self._of_data(z, self._ahead)
+        if self._prior is None:
+            return value, gradient.copy()
+        penalty, pull = self._penalty(z)
         return value + penalty, gradient + pull
 
     def gradient(self, z: ArrayLike) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Minimising a negative log-likelihood within bounds, and the standard errors of the result."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -12,6 +13,7 @@ from argomle.gp.model import SECOND_ORDER
 
 _SCIPY_METHODS = ("newton-cg", "trust-exact", "trust-ncg", "trust-krylov", "l-bfgs-b", "slsqp", "cg", "nelder-mead")
 METHODS = ("bfgs", "fisher", *_SCIPY_METHODS)
+_MOST_KNOWN = 16
 
 
 class Objective(Protocol):
@@ -34,6 +36,88 @@ class Optimum(NamedTuple):
     converged: bool
 
 
+class Minimiser:
+    """Descents on one objective within bounds.
+
+    `transform_breakpoints` holds the sides and breakpoints that `argomle.gp.bfgs` describes, as two rows.
+    """
+
+    def __init__(
+        self,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        method: str = "bfgs",
+        max_evaluations: int | None = None,
+        max_step: float = 1.0,
+        transform_breakpoints: np.ndarray | None = None,
+    ) -> None:
+        if method not in METHODS:
+            raise InputError(f"unknown optimiser {method!r}: choose from {', '.join(METHODS)}.")
+        n, self._method, self._max_step = len(lower), method, max_step
+        self._limit, self._n_known = max_evaluations or (3000 if method in _SCIPY_METHODS else 200), 0
+        shapes = (bfgs.ROWS, n), (7,), (3, n, n + 1), (_MOST_KNOWN, n + 1)
+        self._descent = descent = bfgs.Descent(*map(np.zeros, shapes))
+        descent.state[bfgs.LOWER], descent.state[bfgs.UPPER] = lower, upper
+        if transform_breakpoints is not None:
+            descent.state[bfgs.SIDE : bfgs.BREAKPOINT + 1] = transform_breakpoints
+        self._advance: Callable[[int], float]
+        try:
+            self._advance = compiler.Bound("bfgs.advance", descent)
+        except compiler.Unavailable:
+            self._advance = np.errstate(all="ignore")(lambda renew: bfgs.advance(renew, descent))
+
+    def descend(
+        self,
+        objective: Objective,
+        start: np.ndarray,
+        tolerance: float = 1e-3,
+        curvature: np.ndarray | None = None,
+        renew_above: float = np.inf,
+        confirm: bool = False,
+        merge: bool = False,
+    ) -> Optimum:
+        """Descend from `start` until the predicted gain is below `tolerance`.
+
+        BFGS begins with `curvature`, or else the objective's information. After a step that gains more than
+        `renew_above`, the information replaces the BFGS matrix. With `confirm` it has to agree that the optimum is
+        reached: updates made far away can leave the matrix so stiff along one direction that a steep slope there seems
+        to promise nothing. With `merge`, a descent is given up once it is close to where an earlier one ended lower.
+        """
+        (state, scalars, matrices, known), method, limit = self._descent, self._method, self._limit
+        trial, trial_gradient, renewal = state[bfgs.TRIAL], state[bfgs.TRIAL_GRADIENT], matrices[bfgs.FRESH, :, :-1]
+        lower, upper, n_eval, radius = state[bfgs.LOWER], state[bfgs.UPPER], 0, self._max_step
+        z = np.minimum(np.maximum(np.asarray(start, dtype=float), lower), upper)
+        scalars[:] = np.inf, 0.0, radius, radius, tolerance, 0.0, self._n_known * merge
+        if method in _SCIPY_METHODS and len(z):
+            z, n_eval = _with_scipy(objective, z, lower, upper, method, tolerance, limit)
+            # One look at the result, to judge every method by one standard. SciPy's own verdicts are not comparable.
+            limit, scalars[bfgs.TOLERANCE], curvature = n_eval + 1, 50 * tolerance, None
+        trial[:], state[bfgs.BEST], state[bfgs.GRADIENT :] = z, z, 0.0
+        scoring = getattr(objective, "fisher", None) if method == "fisher" else None
+        renewal[:] = curvature if curvature is not None and not scoring else (scoring or objective.information)(z)
+        best, renew, renewed_at, renew_above = math.inf, True, math.inf, 0.0 if scoring else renew_above
+        while True:
+            value, trial_gradient[:] = objective.value_and_gradient(z)
+            if renew_above < best - float(value) < math.inf:
+                renewal[:], renew = (scoring or objective.information)(z), True
+            scalars[bfgs.TRIAL_VALUE] = value
+            outcome = self._advance(renew)
+            best, n_eval, renew = scalars.item(bfgs.VALUE), n_eval + 1, False
+            if confirm and outcome >= bfgs.CONVERGED and best < renewed_at - tolerance and n_eval < limit:
+                trial[:], trial_gradient[:], renewed_at = state[bfgs.BEST], state[bfgs.GRADIENT], best
+                renewal[:] = objective.information(trial.copy())
+                scalars[: bfgs.KNOWN] = np.inf, 0.0, radius, radius, 3 * tolerance, best
+                outcome, scalars[bfgs.TOLERANCE] = self._advance(True), tolerance
+                best = scalars.item(bfgs.VALUE)
+            if outcome >= bfgs.CONVERGED or n_eval >= limit:
+                break
+            z = trial.copy()  # the objective may keep the point that it was given
+        if merge and outcome == bfgs.CONVERGED and self._n_known < len(known):
+            known[self._n_known, :-1], known[self._n_known, -1] = state[bfgs.X], best
+            self._n_known += 1
+        return Optimum(state[bfgs.BEST].copy(), best, state[bfgs.GRADIENT].copy(), n_eval, outcome == bfgs.CONVERGED)
+
+
 def minimize(
     objective: Objective,
     start: np.ndarray,
@@ -42,75 +126,11 @@ def minimize(
     method: str = "bfgs",
     tolerance: float = 1e-3,
     max_evaluations: int | None = None,
-    curvature: np.ndarray | None = None,
     max_step: float = 1.0,
-    transform_breakpoints: np.ndarray | None = None,
-    renew_above: float = np.inf,
-    confirm: bool = False,
+    **options: Any,
 ) -> Optimum:
-    """Descend from `start` until the predicted gain is below `tolerance`.
-
-    BFGS begins with `curvature`, or else the objective's information. `transform_breakpoints` holds the sides and
-    breakpoints that `argomle.gp.bfgs` describes, as two rows. After a step that gains more than `renew_above`, the
-    information replaces the BFGS matrix.
-
-    With `confirm` it has to agree that the optimum is reached: updates made far away can leave the
-    matrix so stiff along one direction that a steep slope there seems to promise nothing.
-    """
-    if method not in METHODS:
-        raise InputError(f"unknown optimiser {method!r}: choose from {', '.join(METHODS)}.")
-    z = np.minimum(np.maximum(np.asarray(start, dtype=float), lower), upper)
-    n = len(z)
-    state, matrices = np.zeros((bfgs.ROWS, n)), np.zeros((3, n, n + 1))
-    state[bfgs.LOWER], state[bfgs.UPPER] = lower, upper
-    if transform_breakpoints is not None:
-        state[bfgs.SIDE : bfgs.BREAKPOINT + 1] = transform_breakpoints
-    scalars = np.array([np.inf, 0.0, max_step, max_step, tolerance, 0.0])
-    n_eval, limit = 0, max_evaluations or (3000 if method in _SCIPY_METHODS else 200)
-    if method in _SCIPY_METHODS and n:
-        z, n_eval = _with_scipy(objective, z, state[bfgs.LOWER], state[bfgs.UPPER], method, tolerance, limit)
-        # One look at the result, to judge every method by one standard. SciPy's own verdicts are not comparable.
-        limit, scalars[bfgs.TOLERANCE], curvature = n_eval + 1, 50 * tolerance, None
-    state[bfgs.BEST] = z
-    scoring = getattr(objective, "fisher", None) if method == "fisher" else None
-    fresh: np.ndarray | None
-    fresh = curvature if curvature is not None and not scoring else (scoring or objective.information)(z)
-    renewed_at, renew_above = np.inf, 0.0 if scoring else renew_above
-    advance = _stepper(bfgs.Descent(state, scalars, matrices))
-    while True:
-        value, gradient = objective.value_and_gradient(z)
-        if renew_above < float(scalars[bfgs.VALUE]) - float(value) < np.inf:
-            fresh = (scoring or objective.information)(z)
-        outcome = advance(z, value, gradient, fresh)
-        n_eval, fresh = n_eval + 1, None
-        if confirm and outcome >= bfgs.CONVERGED and scalars[bfgs.VALUE] < renewed_at - tolerance and n_eval < limit:
-            z, renewed_at = state[bfgs.BEST].copy(), scalars[bfgs.VALUE]
-            scalars[:] = np.inf, 0.0, max_step, max_step, 3 * tolerance, 0.0
-            outcome = advance(z, renewed_at, state[bfgs.GRADIENT], objective.information(z))
-            scalars[bfgs.TOLERANCE] = tolerance
-        z = state[bfgs.TRIAL].copy()  # the objective may keep the point that it was given
-        if outcome >= bfgs.CONVERGED or n_eval >= limit:
-            best = float(scalars[bfgs.VALUE])
-            return Optimum(state[bfgs.BEST], best, state[bfgs.GRADIENT], n_eval, outcome == bfgs.CONVERGED)
-
-
-def _stepper(descent: bfgs.Descent) -> Callable[[np.ndarray, float, np.ndarray, np.ndarray | None], float]:
-    """`bfgs.advance`, compiled if that is possible."""
-    state, scalars, matrices = descent
-    trial, trial_gradient, curvature = state[bfgs.TRIAL], state[bfgs.TRIAL_GRADIENT], matrices[bfgs.FRESH, :, :-1]
-    step: Callable[[int], float]
-    try:
-        step = compiler.Bound("bfgs.advance", descent)
-    except compiler.Unavailable:
-        step = np.errstate(all="ignore")(lambda renew: bfgs.advance(renew, descent))
-
-    def advance(z: np.ndarray, value: float, gradient: np.ndarray, fresh: np.ndarray | None) -> float:
-        trial[:], trial_gradient[:], scalars[bfgs.TRIAL_VALUE] = z, gradient, value
-        if fresh is not None:
-            curvature[:] = fresh
-        return step(fresh is not None)
-
-    return advance
+    """One descent. `options` are those of `Minimiser.descend`."""
+    return Minimiser(lower, upper, method, max_evaluations, max_step).descend(objective, start, tolerance, **options)
 
 
 def _with_scipy(

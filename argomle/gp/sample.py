@@ -104,15 +104,19 @@ def _missing(ids: np.ndarray) -> np.ndarray:
     return np.char.str_len(np.char.strip(ids)) == 0 if ids.dtype.kind in "US" else ids != ids
 
 
-def split(points: np.ndarray, blocks: ArrayLike | None) -> list[np.ndarray]:
-    """The indices of each independent block, in order of time."""
+def split(points: np.ndarray, blocks: ArrayLike | None, settle_ties: bool = False) -> list[np.ndarray]:
+    """The indices of each independent block, in order of time.
+
+    With `settle_ties`, points of one time go in order of place and value, so that the caller's order has no effect.
+    """
+    keys = points[[Y, 1, 0, 2]] if settle_ties else points[2:3]
     if blocks is None:
-        return [np.argsort(points[2], kind="stable")]
+        return [np.lexsort(keys)]
     labels = column(blocks, points.shape[1], "blocks")
     _refuse_masked(blocks, "blocks")
     if labels.dtype.kind not in "iuUS" and _missing(labels).any():
         raise InputError("`blocks` should give every value a label, such as its year: some are NaN or None.")
-    order = np.lexsort((points[2], labels))
+    order = np.lexsort((*keys, labels))
     ordered = labels[order]
     edges = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(order)]
     return [order[start:stop] for start, stop in pairwise(edges)]

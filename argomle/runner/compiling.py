@@ -1,18 +1,13 @@
-"""Compiling the engine once for all the processes of a run."""
+"""Having the engine compiled before the work that needs it."""
 
 from functools import cache
-
-from argomle.cluster import lock
 
 
 @cache
 def compile_once() -> None:
     """Load the compiled code. If it has yet to be compiled, one process does that while the others wait."""
-    from argomle.gp.compiler import CACHE
-    from argomle.gp.fitting import warm_up
+    from argomle.gp.model import Model
+    from argomle.gp.warming import warm_up
 
-    if CACHE is not None and not (CACHE / "ready").exists():
-        with lock.hold(CACHE / "lock", wait=True):
-            warm_up()
-            (CACHE / "ready").touch()
-    warm_up()
+    for thread in warm_up(Model(), False, "double"):
+        thread.join()

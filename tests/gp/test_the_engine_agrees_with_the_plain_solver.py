@@ -113,3 +113,31 @@ def test_a_second_process_needs_no_numba_and_a_broken_numba_costs_only_time(tmp_
     cold = run(PYTHONPATH=path, NUMBA_CACHE_DIR=tmp_path)
     assert cold.stdout == expected
     assert (cold.stderr.count("could not compile"), "Numba needs another NumPy" in cold.stderr) == (1, True)
+
+
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize("trouble", ["none", "large values", "far origin", "repeated points", "no nugget", "outlier"])
+def test_single_precision_keeps_its_accuracy_or_gives_way_to_double(trouble, joint):
+    model, parameters = gp.Model("matern52"), VALUES
+    if trouble in ("repeated points", "no nugget"):
+        parameters = (
+            VALUES | {"sigma": 0.003} | ({"theta_lat": 5e3, "theta_lon": 5e3} if trouble == "no nugget" else {})
+        )
+    window = Window(model, size=150, parameters=parameters)
+    if trouble == "repeated points":
+        window.x[1::5], window.y[1::5] = window.x[::5], window.y[::5] + 0.004
+    elif trouble == "large values":
+        window.y, parameters = window.y * 1e19, VALUES | {"phi": 1.3e38, "wiggle": 3e37, "sigma": 4e18}
+    elif trouble == "far origin":
+        window.x += 1e8
+    elif trouble == "outlier":
+        window.y[7] = 9999
+    quick, careful = (
+        window.likelihood(mean=mean_of(window) if joint else None, precision=p) for p in ("auto", "double")
+    )
+    found, expected = everything(quick, parameters), everything(careful, parameters)
+    assert found == pytest.approx(expected, abs=2e-3, rel=1e-5)
+    assert found[0] == pytest.approx(expected[0], abs=2e-3)
+    assert (found[0] == expected[0]) == (trouble in ("repeated points", "no nugget", "outlier"))
+    fits = gp.fit(quick), gp.fit(careful)
+    assert (fits[0].status, fits[0].nll) == (fits[1].status, pytest.approx(fits[1].nll, abs=0.01))

@@ -11,11 +11,12 @@ from argomle.gp import mixture
 from argomle.gp.compiler import Bound
 from argomle.gp.model import Model
 from argomle.gp.sample import NOISE, Y
-from argomle.gp.solvers import VALUE, ColumnPrior, Evaluation, Window
+from argomle.gp.solvers import INFORMATION, VALUE, ColumnPrior, Evaluation, Window
 from argomle.gp.solvers.simd import arrays
 
-# The root of `Factoring.strain` above which single precision is not trusted. The nll's error is about 1e-7 times it.
-_MOST_STRAIN = 1e4
+# Single precision is trusted while √strain, times yᵀK⁻¹y / n if that is above 1, stays below this. On simulated windows
+# the nll's error was at most about 3e-6 times that measure. Windows of real data have 10 to 250.
+_MOST_LOSS = 500.0
 
 
 def _one_block(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> arrays.Factoring:
@@ -94,6 +95,8 @@ class _AtPrecision:
         assert model._polynomials is not None
         table = np.empty((5, mixture.NODES)) if model.heavy_tailed else None
         self.blocks = arrays.factoring(points.astype(dtype), blocks, model._polynomials, offset.copy(), table)
+        if dtype is np.float32:
+            self.blocks.rounding[arrays.MOST_STRAIN] = _MOST_LOSS**2
         self._more = arrays.deriving(self.blocks, loading, offset, window.of_mean)
         if window.basis is None:
             self._call = Bound("solvers.simd.engine.evaluate", self.blocks, self._more)
@@ -107,7 +110,8 @@ class _AtPrecision:
         if columns:
             self._mean.scale[self._shrunk] = columns.deviations * self._lengths
             self._mean.jacobian[self._shrunk] = columns.jacobian
-        return self._call(want) + self._shift, more.gradient.copy(), more.information.copy()
+        value = self._call(want) + self._shift
+        return value, more.gradient.copy(), more.information.copy() if want == INFORMATION else more.information
 
 
 class Evaluator:
@@ -121,7 +125,8 @@ class Evaluator:
     def __call__(self, z: np.ndarray, want: int, columns: ColumnPrior | None = None) -> Evaluation:
         if self._single:
             found = self._single(z, want, columns)
-            if found[0] < math.inf and self._single.blocks.strain[0] < _MOST_STRAIN**2:
+            strain, most, misfit = self._single.blocks.rounding.tolist()
+            if found[0] < math.inf and strain * max(1.0, misfit / self._window.points.shape[1]) ** 2 <= most:
                 return found
         self._double = self._double or _AtPrecision(self._model, self._window, np.float64)
         return self._double(z, want, columns)

@@ -15,6 +15,8 @@ from argomle.gp.sample import FLOAT
 START, SIZE, OBSERVED, SIGN, FACTOR_AT, KEPT_AT = range(6)  # columns of `blocks`
 RATE, PER_FLOAT = 0, 4  # columns of `terms`; between them lie the coefficients of s, s² and s³
 R, S, G, H, A, B = range(6)  # rows of `sweep`
+# Entries of `rounding`: Σ (a point's variance / its predicted variance)², the most that this may be, and yᵀK⁻¹y.
+STRAIN, MOST_STRAIN, MISFIT = range(3)
 _MOST_KEPT = 200e6  # bytes of factors that a joint likelihood keeps between its two passes, rather than redo them
 
 
@@ -26,7 +28,7 @@ class Factoring(NamedTuple):
     first: np.ndarray  # (terms, panels): the row of its block above which a term is zero
     terms: np.ndarray  # double
     slots: np.ndarray  # double
-    strain: np.ndarray  # double, (1,): Σ (a point's variance / its predicted variance)², which measures lost digits
+    rounding: np.ndarray  # double: what says whether too many digits were lost
     factors: np.ndarray  # upper triangles of Lᵀ, each at its block's FACTOR_AT
     kernel: np.ndarray  # upper triangles: each term's covariance and slope
     u: np.ndarray  # (terms, 3, largest): the coordinates in units of the ranges
@@ -124,7 +126,8 @@ def factoring(
     rows = max(triangle(most), int(blocks[-1, FACTOR_AT]) + triangle(int(blocks[-1, SIZE])))
     shapes = (rows, 8), (2 * len(terms), triangle(most), 8), (len(terms), 3, most), (6, most), (most, 8)
     factors, kernel, u, sweep, column = _carve(points.dtype, *shapes)
-    return Factoring(points, blocks, first, terms, slots, np.zeros(1), factors, kernel, u, sweep, column, table)
+    rounding = np.array([0, np.inf, 0])
+    return Factoring(points, blocks, first, terms, slots, rounding, factors, kernel, u, sweep, column, table)
 
 
 def _first_of_floats(floats: np.ndarray, blocks: np.ndarray) -> np.ndarray:

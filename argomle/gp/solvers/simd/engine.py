@@ -18,7 +18,23 @@ from argomle.gp.compiler import compiled, inlined
 from argomle.gp.sample import NOISE, Y
 from argomle.gp.solvers import INFORMATION, VALUE
 from argomle.gp.solvers.simd import student
-from argomle.gp.solvers.simd.arrays import OBSERVED, SIGN, SIZE, START, A, B, Deriving, Factoring, G, H, R, S
+from argomle.gp.solvers.simd.arrays import (
+    MISFIT,
+    MOST_STRAIN,
+    OBSERVED,
+    SIGN,
+    SIZE,
+    START,
+    STRAIN,
+    A,
+    B,
+    Deriving,
+    Factoring,
+    G,
+    H,
+    R,
+    S,
+)
 from argomle.gp.solvers.simd.covariance import contract, covary, push
 from argomle.gp.solvers.simd.lanes import item, lane, load, store, subtract_product, zeros
 from argomle.gp.solvers.simd.panels import apply_transpose, clear, invert, sandwich, solve, upper_at
@@ -37,10 +53,13 @@ def white_variance(slots: np.ndarray) -> float:
 
 @compiled
 def factorise(arrays: Factoring, block: int, factor: np.ndarray, table: np.ndarray | None) -> float:
-    """Fill `factor` and `sweep` from `kernel`, absorbing the block's observed points, and return their nll."""
+    """Fill `factor` and `sweep` from `kernel`, absorbing the block's observed points, and return their nll.
+
+    It is not finite if K is singular, or too nearly so for the working precision.
+    """
     points, sweep, column, covariance = arrays.points, arrays.sweep, arrays.column, arrays.kernel[0]
-    (start, panels, _), observed = extent(arrays.blocks, block), item(arrays.blocks, block, OBSERVED)
-    nll, strain, white = 0.0, 0.0, white_variance(arrays.slots)
+    (start, panels, sign), observed = extent(arrays.blocks, block), item(arrays.blocks, block, OBSERVED)
+    nll, strain, misfit, white = 0.0, 0.0, 0.0, white_variance(arrays.slots)
     for panel in range(panels):
         at, top = upper_at(panel), 8 * panel
         for i in range(top + 8):
@@ -77,14 +96,16 @@ def factorise(arrays: Factoring, block: int, factor: np.ndarray, table: np.ndarr
             store(factor, at + i, 0, c * h)
             mean += c * g
             strain += (variance * h) * (variance * h)
-    arrays.strain[0] += strain
-    return nll
+            misfit += r * g
+    arrays.rounding[STRAIN] += strain
+    arrays.rounding[MISFIT] += sign * misfit
+    return np.inf if arrays.rounding[STRAIN] > arrays.rounding[MOST_STRAIN] else nll
 
 
 @compiled
 def begin(arrays: Factoring, more: Deriving) -> None:
     """Set slots = loading·z + offset, and clear the results."""
-    arrays.strain[0] = 0.0
+    arrays.rounding[STRAIN] = arrays.rounding[MISFIT] = 0.0
     for slot in range(len(arrays.slots)):
         value = more.offset[slot]
         for p in range(len(more.z)):

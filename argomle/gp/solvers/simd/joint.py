@@ -14,7 +14,7 @@ import numpy as np
 from argomle.gp.compiler import compiled
 from argomle.gp.sample import NOISE
 from argomle.gp.solvers import INFORMATION, VALUE
-from argomle.gp.solvers.simd.arrays import FACTOR_AT, KEPT_AT, A, Deriving, Factoring, G, H, Mean, S
+from argomle.gp.solvers.simd.arrays import FACTOR_AT, KEPT_AT, MISFIT, STRAIN, A, Deriving, Factoring, G, H, Mean, S
 from argomle.gp.solvers.simd.covariance import covary
 from argomle.gp.solvers.simd.engine import add_gradient, add_gram, add_information, begin, extent, factorise
 from argomle.gp.solvers.simd.lanes import item, load, store, subtract_product, widen
@@ -130,17 +130,20 @@ def evaluate(want: int, arrays: Factoring, more: Deriving, mean: Mean, system: F
         start, panels, sign = extent(blocks, block)
         covary(arrays, start, panels)
         nll += sign * _whiten(arrays, mean, block, arrays.factors[item(blocks, block, FACTOR_AT) :])
+        if not math.isfinite(nll):
+            return np.inf
         size, plain, weighted = 8 * panels, mean.wide[0], mean.wide[1]
         for group in range(groups):
             for other in range(group + 1):
                 tile = upper_at(group) + 8 * other
                 subtract_product(mean.gram, tile, plain, other * size, weighted, group * size, size)
     nll += _factorise_mean(mean, system)
+    arrays.rounding[MISFIT] = item(system.sweep, S, 8 * groups - 1)
     if want == VALUE or not math.isfinite(nll):
         return nll if math.isfinite(nll) else np.inf
 
     clear(mean.through, 0, len(mean.through))
-    last, strain = len(blocks) - 1, arrays.strain[0]
+    last, strain = len(blocks) - 1, arrays.rounding[STRAIN]
     for block in range(last, -1, -1):  # the last block is still at hand
         (start, panels, sign), kept_at = extent(blocks, block), item(blocks, block, KEPT_AT)
         factor = arrays.factors[item(blocks, block, FACTOR_AT) :]
@@ -148,6 +151,7 @@ def evaluate(want: int, arrays: Factoring, more: Deriving, mean: Mean, system: F
             covary(arrays, start, panels)
             if item(blocks, last, FACTOR_AT) == 0:  # there was no room to keep the factors
                 _whiten(arrays, mean, block, factor)
+                arrays.rounding[STRAIN] = strain
         invert(factor, more.inverse, panels)
         _carry_back(mean, more, kept_at, panels)
         if want == INFORMATION:
@@ -160,5 +164,4 @@ def evaluate(want: int, arrays: Factoring, more: Deriving, mean: Mean, system: F
         add_gradient(arrays, more, block, factor, None)
     _add_own_parameters(mean, system, more)
     add_gram(mean.through, len(more.gradient), system.factors, groups, system.sweep[H], -1.0, more.information)
-    arrays.strain[0] = strain
     return nll

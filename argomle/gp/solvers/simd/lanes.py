@@ -6,7 +6,7 @@ construction. `+ - * /` work between lanes and with scalars. Nothing here checks
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -18,6 +18,7 @@ from argomle.gp.compiler import processor
 
 WIDTH = 8
 _WIDE_REGISTERS = "+avx512f" in processor()[1]
+_WIDE_MULTIPLIERS = _WIDE_REGISTERS and processor()[0] != "znver4"  # which takes a wide register in two halves
 _DOUBLE, _SINGLE, _INDEX = ir.DoubleType(), ir.FloatType(), ir.IntType(32)
 _FUSE = ("contract",)
 
@@ -215,6 +216,57 @@ def decay(typing: Any, value: Any) -> Any:
     return value(value), emit
 
 
+def _steps(builder: Any, left: Any, right: Any, count: Any) -> Iterator[tuple[int, Any, Any]]:
+    """Emit a loop over `count` rows of two panels, four at a time: which of the four, and the row's two addresses."""
+    index = count.type
+    with cgutils.for_range_slice(builder, index(0), builder.mul(count, index(WIDTH)), index(4 * WIDTH)) as (offset, _):
+        starts = builder.gep(left, [offset]), builder.gep(right, [offset])
+        for step in range(4):
+            yield step, *(builder.gep(start, [index(step * WIDTH)]) for start in starts)
+
+
+def _subtract_doubles(builder: Any, out: list[Any], left: Any, right: Any, count: Any) -> None:
+    """A tile's running sums have to stay in registers: all eight rows fit with AVX-512, and four otherwise."""
+    vector, at_once = ir.VectorType(_DOUBLE, WIDTH), WIDTH if _WIDE_REGISTERS else 4
+    for first in range(0, WIDTH, at_once):
+        rows = range(first, first + at_once)
+        sums = {row: cgutils.alloca_once_value(builder, _read(builder, vector, out[row])) for row in rows}
+        for _, left_row, right_row in _steps(builder, left, right, count):
+            across = builder.fneg(_read(builder, vector, right_row))
+            for row, running in sums.items():
+                down = _as(builder, vector, builder.load(builder.gep(left_row, [_INDEX(row)])))
+                builder.store(_call(builder, "fmuladd", down, across, builder.load(running)), running)
+        for row, running in sums.items():
+            _write(builder, vector, out[row], builder.load(running))
+
+
+def _subtract_singles(builder: Any, out: list[Any], left: Any, right: Any, count: Any) -> None:
+    """Loads, not multiplications, would set the pace. So two rows of the tile are done at once, interleaved.
+
+    A pair of `left`'s values is loaded as one double, and meets each of `right`'s twice: the even ones, then the odd.
+    """
+    width, twice = 2 * WIDTH if _WIDE_MULTIPLIERS else WIDTH, [0, 0, 2, 2, 4, 4, 6, 6, 1, 1, 3, 3, 5, 5, 7, 7]
+    vector, register = ir.VectorType(_SINGLE, WIDTH), ir.VectorType(_SINGLE, width)
+    # Two sums for each pair of rows: of the even and odd columns, or with wide registers of the even and odd steps.
+    sums = [[cgutils.alloca_once_value(builder, _constant(register, 0)) for _ in range(2)] for _ in range(4)]
+    for step, left_row, right_row in _steps(builder, left, right, count):
+        row, pairs = _read(builder, vector, right_row), builder.bitcast(left_row, _DOUBLE.as_pointer())
+        orders = {step % 2: twice} if _WIDE_MULTIPLIERS else {0: twice[:WIDTH], 1: twice[WIDTH:]}
+        across = {which: _shuffle(builder, row, row, order) for which, order in orders.items()}
+        for pair, running in enumerate(sums):
+            down = builder.load(builder.gep(pairs, [_INDEX(pair)]), align=4)
+            down = builder.bitcast(_as(builder, ir.VectorType(_DOUBLE, width // 2), down), register)
+            for which, values in across.items():
+                builder.store(_call(builder, "fmuladd", down, values, builder.load(running[which])), running[which])
+    for pair, running in enumerate(sums):
+        first, second = map(builder.load, running)
+        if _WIDE_MULTIPLIERS:
+            first = second = builder.fadd(first, second)
+        for row in (2 * pair, 2 * pair + 1):
+            product = _shuffle(builder, first, second, [twice.index(column) + row % 2 for column in range(WIDTH)])
+            _write(builder, vector, out[row], builder.fsub(_read(builder, vector, out[row]), product))
+
+
 @_primitive
 def subtract_product(typing: Any, c: Any, c_row: Any, a: Any, a_row: Any, b: Any, b_row: Any, count: Any) -> Any:
     """`c[c_row:][:8] -= a[a_row:][:count].T @ b[b_row:][:count]`, for arrays 8 wide and a count divisible by 4.
@@ -223,27 +275,13 @@ def subtract_product(typing: Any, c: Any, c_row: Any, a: Any, a_row: Any, b: Any
     """
     if not c.dtype == a.dtype == b.dtype:
         return None
-    vector = _Lanes(c.dtype).vector
-    # A tile's running sums have to stay in registers: all eight rows fit, but for doubles without AVX-512.
-    at_once = WIDTH if _WIDE_REGISTERS or c.dtype == types.float32 else 4
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         index = args[6].type
-        out, left, right = (
+        tile, left, right = (
             _address(context, builder, kind, args[2 * i], args[2 * i + 1], index(0)) for i, kind in enumerate((c, a, b))
         )
-        for first in range(0, WIDTH, at_once):
-            targets = {row: builder.gep(out, [index(WIDTH * row)]) for row in range(first, first + at_once)}
-            sums = {row: cgutils.alloca_once_value(builder, _read(builder, vector, at)) for row, at in targets.items()}
-            stop = builder.mul(args[6], index(WIDTH))
-            with cgutils.for_range_slice(builder, index(0), stop, index(4 * WIDTH)) as (offset, _):
-                left_rows, right_rows = builder.gep(left, [offset]), builder.gep(right, [offset])
-                for step in range(0, 4 * WIDTH, WIDTH):
-                    across = builder.fneg(_read(builder, vector, builder.gep(right_rows, [index(step)])))
-                    for row, running in sums.items():
-                        down = _as(builder, vector, builder.load(builder.gep(left_rows, [index(step + row)])))
-                        builder.store(_call(builder, "fmuladd", down, across, builder.load(running)), running)
-            for row, at in targets.items():
-                _write(builder, vector, at, builder.load(sums[row]))
+        out = [builder.gep(tile, [index(WIDTH * row)]) for row in range(WIDTH)]
+        (_subtract_doubles if c.dtype == types.float64 else _subtract_singles)(builder, out, left, right, args[6])
 
     return types.void(c, types.intp, a, types.intp, b, types.intp, types.intp), emit

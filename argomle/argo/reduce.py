@@ -105,7 +105,7 @@ class _Water:
         rows: Any = slice(None) if good.all() else good
         if levels is None:
             found = np.full((1, self.count), np.nan)
-            found[0, self.owner[rows]] = self.profiles.values[name][rows]
+            found[0, self.owner[rows][::-1]] = self.profiles.values[name][rows][::-1]  # the first of several stays
             return found
         at, pres, method = np.array(levels), self.profiles.values[PRES], self.settings.interpolation
         if self.derived(name):

@@ -25,6 +25,10 @@ def _texts(value: Any) -> Any:
     return value if value is None else [str(item) if type(item) is int else item for item in listed(value)]
 
 
+def _as_text(value: Any) -> Any:
+    return str(value) if type(value) in (int, float) else value
+
+
 def _levels(value: Any) -> Any:
     if value is None:
         return None
@@ -148,7 +152,7 @@ class Input(Section):
     )
     time_zone: str = Field("UTC", description="of dates written without one, as Europe/Paris or +02:00")
     depth_units: Literal["m", "dbar"] | None = Field(None, description="of a depth column; m is converted to dbar")
-    units: dict[str, Annotated[_Name, BeforeValidator(str)]] = Field(
+    units: dict[str, Annotated[_Name, BeforeValidator(_as_text)]] = Field(
         {}, description="where a file gives none that are understood, as {temp: degC}"
     )
     decimal: Literal[".", ","] | None = Field(None, description="settles numbers such as 1,500")

@@ -67,6 +67,18 @@ def wod_ragged(path):
     xr.Dataset(data).to_netcdf(path, encoding={"Temperature_row_size": {"_FillValue": 0}})
 
 
+def wod_single_casts(path):
+    path.mkdir()
+    for n in range(2):
+        data = {"lat": LAT[n], "lon": LON[n], "wod_unique_cast": n, "Temperature_WODprofileflag": 0, "date": 20160101}
+        data |= {
+            "Temperature": ("z", TEMP[n]),
+            "Temperature_WODflag": ("z", flags(0, 1)[n]),
+            "Salinity": ("z", PSAL[n]),
+        }
+        xr.Dataset(data | {"time": ((), DAYS[n], JULD)}, {"z": DEPTH[n]}).to_netcdf(path / f"{n}.nc")
+
+
 def en4(path, shift=0.0):
     """Letters, as in Argo's files; the cycle and the flag of time are there, and mean nothing."""
     numbers = {"LATITUDE": LAT + shift, "LONGITUDE": LON, "JULD": DAYS + shift, "CYCLE_NUMBER": np.zeros(2)}
@@ -149,6 +161,13 @@ def cchdo_netcdf(path):
     xr.Dataset(data | {name: ("N_PROF", values) for name, values in heads.items()}).to_netcdf(path)
 
 
+def glodap(path):
+    parts = {name: getattr(TIME, name) for name in ("year", "month", "day", "hour", "minute")}
+    table = rows(cruise=1, station=[1, 2], **parts, latitude=LAT, longitude=LON, pressure=PRES, depth=DEPTH)
+    samples = rows(temperature=GOOD, salinity=np.where(BAD, 30, PSAL), salinityf=flags(2, 0), salinityqc=0)
+    table.join(samples).add_prefix("G2").to_csv(path, index=False)
+
+
 def seadatanet_netcdf(path):
     dims = ("INSTANCE", "MAXZ")
     data = {"TIME": ("INSTANCE", DAYS + 2433283, {"units": "days since -4713-01-01T00:00:00Z", "calendar": "julian"})}
@@ -203,6 +222,16 @@ def glider_ioos(path):
 def glider_og1(path):
     data = glider_track(PROFILE_NUMBER=[1, 2], PHASE=1, TEMP_QC=flags(1, 4))
     data.rename(time="TIME", pressure="PRES", temperature="TEMP", salinity="PSAL").to_netcdf(path)
+
+
+def glider_ego(path):
+    data = glider_track(PHASE_NUMBER=[1, 2], PHASE=1, TEMP_QC=flags(1, 4), POSITION_QC=8, TEMP_ADJUSTED=np.nan)
+    data.assign(JULD=data.time / 86400 + 7305).rename(temperature="TEMP").to_netcdf(path)
+
+
+def pyglider(path):
+    data = glider_track(profile_index=[1.0, 2.0], profile_direction=[1.0, -1.0], depth=DEPTH)
+    data.assign(temperature=data.temperature.where(data.temperature < 20)).swap_dims(index="time").to_netcdf(path)
 
 
 def track_with_no_ids(path):
@@ -266,7 +295,7 @@ WRITERS = {
     for write in (
         *(wod_ragged, en4, copernicus_netcdf, copernicus_csv, cchdo_bottle, cchdo_ctd_zip, cchdo_netcdf, odv, floatviz),
         *(seadatanet_netcdf, glider_ioos, glider_og1, track_with_no_ids, matlab_matrices, matlab_structs, matlab_73),
-        *(zarr_store, workbook),
+        *(zarr_store, workbook, wod_single_casts, glider_ego, pyglider, glodap),
     )
 } | {
     "odv_wod": lambda path: odv(path, "QV:WOD", 0, 1),

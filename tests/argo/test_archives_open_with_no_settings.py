@@ -127,8 +127,12 @@ def test_a_locked_file_is_not_called_damaged(tmp_path):
 def test_a_long_table_never_gives_one_variable_as_another(read):
     table = own_table().drop(columns="temp_qc").rename(columns={"temp": "T90", "psal": "S"})
     table = table.melt(["time", "lat", "lon", "pres"], var_name="parameter")
-    with pytest.raises(InputError, match=r"holds several variables.*T90, S"):
+    with pytest.raises(InputError, match=r"is not all `temp`.*T90, S"):
         read(table, columns={"temp": "value"})
+    with pytest.raises(InputError, match="is not all `temp`"):
+        read(table.assign(parameter="PSAL"), columns={"temp": "value"})
+    surface = read(table.query("pres == 90").drop(columns="pres"), variables=["t90", "s"], levels=None)
+    assert (surface.s.values.tolist(), surface.report.read) == ([36, 37], 2)
     assert read(table, columns={"temp": "T90"}, levels=[90]).temp.values.tolist() == [[12], [13]]
     with pytest.raises(InputError, match="'sensor' would tell them apart"):
         read(table.rename(columns={"parameter": "sensor", "value": "temp"}))

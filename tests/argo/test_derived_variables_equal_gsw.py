@@ -163,3 +163,10 @@ def test_simulated_floats_serve_for_heat_content(read, tmp_path):
     write_float(tmp_path / "floats", max(drift(Scenario(floats=1)), key=lambda life: len(life.days)))
     found = read(tmp_path / "floats", variables="heat_content", layers=LAYERS[1:])
     assert found.heat_content.notnull().mean() > 0.98
+
+
+def test_layers_given_back_as_input_are_not_taken_for_levels(read):
+    found = read(cast(), variables="heat_content", layers=LAYERS[:2]).drop_attrs(deep=False)
+    with pytest.raises(InputError, match="one layer at a time"):
+        read(found, variables="heat_content", levels=None)
+    assert read(found.isel(layer=1), variables="heat_content", levels=None).heat_content == found.heat_content[0, 1]

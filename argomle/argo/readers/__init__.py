@@ -77,7 +77,7 @@ def open_object(data: Any, reading: Reading) -> Parts:
     yield "", _of_arrays(XarrayArrays(data), reading) if hasattr(data, "data_vars") else frame_table(data)
 
 
-def open_file(path: Path, reading: Reading) -> Parts:
+def open_file(path: Path, reading: Reading, zipped: bool = False) -> Parts:
     if path.is_dir() and any((path / mark).exists() for mark in ZARR_MARKS):
         with open_zarr(path) as arrays:
             yield "", _of_arrays(arrays, reading)
@@ -90,7 +90,7 @@ def open_file(path: Path, reading: Reading) -> Parts:
     unpack = next((opener for magic, opener in _PACKED.items() if start.startswith(magic)), None)
     try:
         if unpack:
-            yield from _unpacked(lambda: unpack(path), reading)
+            yield from _unpacked(lambda: unpack(path), reading, zipped, packed_once=True)
         else:
             yield from _open(path, start, functools.partial(_bytes_of, path), reading)
     except _DAMAGE as error:
@@ -103,16 +103,17 @@ def _bytes_of(path: Path) -> IO[bytes]:
     return path.open("rb")
 
 
-def _unpacked(unpack: Opener, reading: Reading, zipped: bool = False) -> Parts:
+def _unpacked(unpack: Opener, reading: Reading, zipped: bool = False, packed_once: bool = False) -> Parts:
     with unpack() as file:
         start = file.read(_START)
+    packed = not packed_once and start.startswith(tuple(_PACKED))
     with contextlib.ExitStack() as stack:
         path = Path()
-        if start.startswith(_BINARY):  # these libraries need a real file
+        if packed or start.startswith(_BINARY):  # these libraries need a real file
             path = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=reading.request.scratch))) / "unpacked"
             with unpack() as file, path.open("wb") as copy:
                 shutil.copyfileobj(file, copy)
-        yield from _open(path, start, unpack, reading, zipped)
+        yield from open_file(path, reading, zipped) if packed else _open(path, start, unpack, reading, zipped)
 
 
 def _members(path: Path, reading: Reading, zipped: bool) -> Parts:

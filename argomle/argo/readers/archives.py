@@ -50,6 +50,16 @@ CCHDO = Archive(
     scale="woce",
     cast="expocode stnnbr castno station cast",
 )
+GLODAP = Archive(
+    "GLODAP",
+    ("g2salinityf", "salinityf"),
+    {role: f"g2{role}" for role in ("year", "month", "day", "hour", "minute", "depth")}
+    | {"lat": "g2latitude", "lon": "g2longitude", "pres": "g2pressure"}
+    | {"temp": "g2temperature", "psal": "g2salinity", "doxy": "g2oxygen"},
+    scale="woce",
+    flags={"*": "{}f"},  # its `qc` columns only say whether a cruise was compared with others
+    cast="g2cruise g2station g2cast cruise station cast",
+)
 ITP = Archive("Ice-Tethered Profiler", ("itp profile_time",), {"time": "profile_time", "year": "", "float_id": "itp"})
 GLIDER = Archive(
     "glider",
@@ -115,7 +125,7 @@ ODV_SERIES = replace(
     ODV, marks=("<series>",), columns={"time": "time_iso8601 chronological_julian_date time", "date": ""}, series=True
 )
 
-ARCHIVES = (CCHDO, ITP, GLIDER, EN4, WOD, SEADATANET, ODV_SERIES, FLOATVIZ, ODV, COPERNICUS)
+ARCHIVES = (GLODAP, CCHDO, ITP, GLIDER, EN4, WOD, SEADATANET, ODV_SERIES, FLOATVIZ, ODV, COPERNICUS)
 
 
 def recognise(columns: Iterable[str], hints: Iterable[str] = ()) -> Archive:

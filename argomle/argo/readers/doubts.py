@@ -75,7 +75,8 @@ def check_repeats(layout: Placing, rows: Profiles) -> None:
         column for column in unused if bare_key(column) and not usual_name(column) and flag_subject(column) is None
     ]
     chunk = next(layout.table.chunks([layout.lat, *unused]))
-    telling = [column for column in unused if _tells_apart(column, chunk[column], first, second, vertical)]
+    profiles = vertical and np.ptp(rows.values[PRES][order]) > 0
+    telling = [column for column in unused if _tells_apart(column, chunk[column], first, second, profiles)]
     if not telling:
         return
     telling.sort(key=lambda column: not re.search("dep|pr[ef]|lev|tief|time|date", column.lower()))
@@ -92,11 +93,12 @@ def check_repeats(layout: Placing, rows: Profiles) -> None:
     )
 
 
-def _tells_apart(name: str, column: object, first: np.ndarray, second: np.ndarray, vertical: bool) -> bool:
+def _tells_apart(name: str, column: object, first: np.ndarray, second: np.ndarray, profiles: bool) -> bool:
     texts, index = cells.distinct(column)
-    if len(index) <= max(first.max(), second.max()) or (index[first] != index[second]).mean() < 0.9:
+    filled = np.array([bool(cell) for cell in texts], bool)[index]
+    if ((index[first] != index[second]) & filled[first] & filled[second]).mean() < 0.9:
         return False
     numbers = cells.numbers(column, name, ".")[0]
-    if vertical:  # replicates and rounded pressures differ in other measurements too
+    if profiles:  # replicates and rounded pressures differ in other measurements too
         return bool(re.search("time|date", name.lower())) or (np.isnan(numbers).all() and len(texts) <= 30)
     return not (np.diff(numbers) == 1).all() or bool(re.search("dep|pr|lev", name.lower()))  # not a row number

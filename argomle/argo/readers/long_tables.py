@@ -1,14 +1,15 @@
 """Long tables, in which one column names each row's variable and another holds its value."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from argomle.argo.profiles import PRES, Profiles, differs
 from argomle.argo.readers import cells
-from argomle.argo.readers.names import SYNONYMS, Names
+from argomle.argo.readers.names import SYNONYMS, Names, usual_name
 from argomle.argo.readers.reading import Reading, Unsettled
+from argomle.argo.readers.regroup import regroup
 from argomle.argo.readers.spelling import bare_key
 from argomle.argo.readers.table import Chunk, Table
 from argomle.argo.units import conversion, convertible
@@ -35,10 +36,11 @@ def widened(table: Table, reading: Reading) -> Table:
     columns = [column for column in table.columns if not mixed or column not in (value, flags)] + list(sources)
     for name in reading.request.wanted:
         found = Names(columns, reading).quantity(name)
-        if mixed and names.quantity(name) == value and not found:
+        other = usual_name(name) and usual_name(next(iter(units))) not in (None, usual_name(name))
+        if names.quantity(name) == value and (not found if mixed else other):
             raise Unsettled(
-                f"column {value!r} holds several variables, which {label!r} names: {', '.join(list(units)[:20])}. "
-                f"Put one of those in input.variables, or set input.columns: {{{name}: {next(iter(units))}}}"
+                f"column {value!r} is not all `{name}`: {label!r} names {', '.join(list(units)[:20])}. "
+                f"Put one of those in input.variables, or choose one with input.columns: {{{name}: NAME}}"
             )
         if found in units and len(units[found]) > 1:
             raise Unsettled(f"{found} is given in {' and '.join(map(repr, units[found][:2]))}. Convert it to one unit")
@@ -84,8 +86,18 @@ def _variables(table: Table, label: str, unit: str | None) -> dict[str, list[str
     return found
 
 
-def merged(profiles: Profiles, reading: Reading) -> Profiles:
-    """The variables at each pressure of sorted profiles on one row, as the seawater formulas need them."""
+def merged(parts: Iterable[Profiles], reading: Reading, has_pressure: bool) -> Iterator[Profiles]:
+    """Whole profiles, with the variables of each sample on one row, as the seawater formulas need them."""
+    if not has_pressure:
+        parts = (replace(part, values=part.values | {PRES: np.zeros(len(part.head))}) for part in parts)
+    for profiles in regroup(parts, reading.request.scratch):
+        profiles = _merged(profiles, reading)
+        if not has_pressure:
+            del profiles.values[PRES]
+        yield profiles
+
+
+def _merged(profiles: Profiles, reading: Reading) -> Profiles:
     owner = profiles.owners()
     new = differs([owner, profiles.values[PRES]])
     start = np.flatnonzero(new)[np.cumsum(new) - 1]

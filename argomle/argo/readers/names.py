@@ -7,7 +7,7 @@ from types import MappingProxyType
 from typing import Any
 
 from argomle.argo.readers.reading import Reading, Unsettled
-from argomle.argo.readers.spelling import bare_key, plain_key
+from argomle.argo.readers.spelling import bare_key, plain_key, split_units
 
 # The usual names of each thing, the most telling first, without punctuation.
 SYNONYMS = {
@@ -149,7 +149,10 @@ class Names:
     def _described(self, role: str) -> str | None:
         def says(column: str) -> bool:
             attrs = self._attrs.get(column, {})
-            labels = (column, *(attrs.get(key, "") for key in ("standard_name", "cf_role", "sdn_parameter_urn")))
+            labels = (
+                split_units(column)[0],
+                *(attrs.get(key, "") for key in ("standard_name", "cf_role", "sdn_parameter_urn")),
+            )
             return any(re.fullmatch(_DESCRIBED[role], str(label).rpartition(":")[2]) for label in labels)
 
         found = list(filter(says, self.columns)) if role in _DESCRIBED else []

@@ -54,12 +54,13 @@ class _Dimensions:
         self._numeric = {
             dim for name, own in arrays.variables.items() if own.dtype != "S1" for dim in arrays.dims(name)
         }
+        layered = self.attrs.get("layer", {}).get("bounds") == "layer_bnds"  # as in argomle's own files
         own_names = recognise(arrays.variables).columns
         known = Names(arrays.variables, reading, own_names)
         for name in arrays.variables:
             standard, sample, instance = arrays.attr(name, "standard_name", "sample_dimension", "instance_dimension")
             role = _STANDARD_NAMES.get(str(standard))
-            if role and role not in self.source and not known.role(role):
+            if role and not (layered and name == "layer") and role not in self.source and not known.role(role):
                 self.source[role] = name
             if len(dims := arrays.dims(name)) == 1 and (sample or instance):
                 upper, lower = (dims[0], str(sample)) if sample else (str(instance), dims[0])
@@ -72,6 +73,11 @@ class _Dimensions:
             names.quantity(name, end) for name in (*reading.request.wanted, "pres") for end in ("", "_adjusted")
         ]
         shapes = [self.dims(self.source[column]) for column in measured if column]
+        if layered and any("layer" in dims and arrays.size("layer") > 1 for dims in shapes):
+            raise Unreadable(
+                "its values are over several layers, and input has at most one in each profile. Give the profiles "
+                "themselves with input.layers, or one layer at a time, as dataset.isel(layer=0)"
+            )
         if any(dims[:1] and dims[0] in self.links for dims in shapes) and (depth := names.role("depth")):
             shapes.insert(0, self.dims(self.source[depth]))  # in WOD every cast has depths, and not every variable
         self.samples = max([*shapes, lat], key=lambda dims: (len(dims), math.prod(map(arrays.size, dims))))

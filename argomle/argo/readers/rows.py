@@ -31,9 +31,10 @@ def read_table(table: Table, reading: Reading, part: str = "") -> Iterator[Profi
     parts: Iterator[Profiles] = (layout.rows(chunk) for chunk in table.chunks(layout.needed))
     if layout.verticals:
         parts = join_casts(parts, layout.casts_are_named, keep_apart=bool(layout.archive.cast))
-        parts = regroup(parts, reading.request.scratch)
-    for profiles in parts:
-        yield long_tables.merged(profiles, reading) if table.long and layout.verticals else profiles
+    if table.long:
+        yield from long_tables.merged(parts, reading, bool(layout.verticals))
+    else:
+        yield from regroup(parts, reading.request.scratch) if layout.verticals else parts
     if not layout.filled:
         raise NoData("it has column names but no rows of data")
     reading.rows.update(read=layout.top + len(table.passed_over), not_data=len(table.passed_over))

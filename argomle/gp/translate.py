@@ -47,7 +47,7 @@ class _BundleModel(models.PrimitiveModel):
 class _Members(AttributeTemplate):
     key = _Bundle
 
-    def generic_resolve(self, bundle: _Bundle, name: str) -> Any:
+    def generic_resolve(self, bundle: _Bundle, name: str) -> Any:  # type: ignore[override]
         return bundle.members.get(name)
 
 

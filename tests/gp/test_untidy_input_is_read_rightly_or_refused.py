@@ -71,4 +71,4 @@ def test_a_fit_names_a_nugget_at_its_bound_and_an_idle_second_scale():
     assert (fit.status, fit.undetermined) == (gp.Status.OK, ("sigma",))
     assert gp.fit(Window(size=100, years=6).likelihood()).undetermined == ()
     smooth = Window(gp.Model("matern32"), size=100, years=6)
-    assert "theta_t_large" in gp.fit(smooth.likelihood(gp.Model("two-scale"))).undetermined
+    assert gp.fit(smooth.likelihood(gp.Model("two-scale"))).undetermined == ("theta_lon_large",)

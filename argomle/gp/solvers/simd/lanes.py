@@ -222,7 +222,7 @@ def _steps(builder: Any, left: Any, right: Any, count: Any) -> Iterator[tuple[in
     with cgutils.for_range_slice(builder, index(0), builder.mul(count, index(WIDTH)), index(4 * WIDTH)) as (offset, _):
         starts = builder.gep(left, [offset]), builder.gep(right, [offset])
         for step in range(4):
-            yield step, *(builder.gep(start, [index(step * WIDTH)]) for start in starts)
+            yield step, builder.gep(starts[0], [index(step * WIDTH)]), builder.gep(starts[1], [index(step * WIDTH)])
 
 
 def _subtract_doubles(builder: Any, out: list[Any], left: Any, right: Any, count: Any) -> None:

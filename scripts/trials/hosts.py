@@ -146,7 +146,10 @@ class Cluster:
         os.environ.update(TMPDIR=str(self.local / "tmp"), NUMBA_CACHE_DIR=str(self.local / "cache"))
         # With UCX, the mpich wheel's address now and then reaches Slurm's PMI-2 garbled, and MPI does not start.
         os.environ.update(MPIR_CVAR_CH4_NETMOD="ofi", FI_PROVIDER="tcp", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-        self._start_slurm(node_timeout)
+        try:
+            self._start_slurm(node_timeout)
+        except SystemExit as error:  # argomle has had no part in it so far
+            raise Unavailable(f"Slurm does not start here:\n{error}\n{self.logs()}") from None
 
     def _start_slurm(self, timeout):
         state = self.state

@@ -28,7 +28,7 @@ def reduce_profiles(profiles: Profiles, reading: Reading, levels: list[float] | 
         _exclude(profiles, reading)
     head["reason"] = judge(profiles, request.policy, request.settings)
     values = np.full((*request.shape(levels), len(head)), np.nan)
-    water, sampled = _Water(profiles, reading), np.zeros(len(head), bool)
+    water, sampled = _Water(profiles, reading), list[np.ndarray]()
     # Summaries go first: they compute at every sample, and what follows then finds its few samples ready.
     for index, (name, variable) in sorted(
         enumerate(request.stored.items()), key=lambda item: item[1][0] not in request.summarised
@@ -50,11 +50,14 @@ def reduce_profiles(profiles: Profiles, reading: Reading, levels: list[float] | 
         if name == variable:
             head["carried"] |= np.uint32(1 << index)
             head["valued"][~np.isnan(found).all(axis=0)] |= np.uint32(1 << index)
-            sampled |= np.diff(np.searchsorted(np.flatnonzero(good), water.bounds)) > 0
+            sampled.append(good)
     if len(head) and head["kind"][0] == TABLE:
         _count_rows(water)
-    empty = (head["reason"] == 0) & (head["valued"] == 0)
-    head["reason"][empty] = np.where(sampled[empty], Reason.NO_VALUE_AT_LEVELS.value, Reason.NO_GOOD_SAMPLES.value)
+    if (empty := (head["reason"] == 0) & (head["valued"] == 0)).any():
+        head["reason"][empty] = Reason.NO_GOOD_SAMPLES.value
+        for good in sampled:
+            any_good = np.diff(np.searchsorted(np.flatnonzero(good), water.bounds)) > 0
+            head["reason"][empty & any_good] = Reason.NO_VALUE_AT_LEVELS.value
     return head, values
 
 

@@ -137,6 +137,11 @@ def test_a_column_of_the_same_name_wins(read):
     )
 
 
+def test_a_ready_made_column_needs_no_ingredients(read):
+    table = cast()[:1].drop(columns="pres").assign(mld=77.0, temp="warm", sample_depth=5)
+    assert read(table, variables="mld", levels=None).mld.values.tolist() == [77]
+
+
 def test_kelvin_is_converted_for_the_formulas(read):
     table = cast()
     kelvin = table.assign(temp=table.temp + 273.15).rename(columns={"temp": "temp (K)"})

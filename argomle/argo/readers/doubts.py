@@ -11,7 +11,7 @@ from argomle.argo.readers.flags import flag_subject
 from argomle.argo.readers.names import SYNONYMS, usual_name
 from argomle.argo.readers.placing import Placing
 from argomle.argo.readers.reading import Unsettled
-from argomle.argo.readers.spelling import bare_key
+from argomle.argo.readers.spelling import as_yaml, bare_key
 from argomle.argo.readers.table import Chunk
 
 
@@ -42,7 +42,7 @@ class UnusedFlags:
             texts, index = cells.distinct(chunk[column])
             seen = self._seen.setdefault(column, set())
             seen.update(cells.whole_number(texts[place]).lower() for place in np.unique(index[valued]))
-            mend = f"input.columns: {{{name}_qc: {column}}}"
+            mend = f"input.columns: {{{name}_qc: {as_yaml(column)}}}"
             if len(seen) > 1 or seen - {"", "0", "1", "2", "good", "ok", "pass"}:
                 raise Unsettled(
                     f"column {column!r} looks like quality flags, and nothing says what it judges. Use it with {mend} "
@@ -80,15 +80,16 @@ def check_repeats(layout: Placing, rows: Profiles) -> None:
     if not telling:
         return
     telling.sort(key=lambda column: not re.search("dep|pr[ef]|lev|tief|time|date", column.lower()))
+    best = as_yaml(telling[0])
     found = f"{len(first):,} of {len(order):,} rows repeat the time and place of another with a different `{name}`"
     found += f", and {' and '.join(map(repr, telling[:3]))} would tell them apart. "
     if vertical:
         raise Unsettled(
-            f"{found}Say what that is with input.columns, as {{time: {telling[0]}}}, or {{variable: {telling[0]}, "
+            f"{found}Say what that is with input.columns, as {{time: {best}}}, or {{variable: {best}, "
             "value: NAME} if it names each row's variable. With {variable: null} the first of such rows is kept"
         )
     raise Unsettled(
-        f"{found}If that is the vertical, set input.columns: {{pres: {telling[0]}}} (or {{depth: ...}} for a depth). "
+        f"{found}If that is the vertical, set input.columns: {{pres: {best}}} (or {{depth: ...}} for a depth). "
         "With {pres: null} the first of such rows is kept"
     )
 
@@ -101,4 +102,6 @@ def _tells_apart(name: str, column: object, first: np.ndarray, second: np.ndarra
     numbers = cells.numbers(column, name, ".")[0]
     if profiles:  # replicates and rounded pressures differ in other measurements too
         return bool(re.search("time|date", name.lower())) or (np.isnan(numbers).all() and len(texts) <= 30)
-    return not (np.diff(numbers) == 1).all() or bool(re.search("dep|pr|lev", name.lower()))  # not a row number
+    return not np.array_equal(numbers - (numbers[0] == 1), np.arange(len(numbers))) or bool(
+        re.search("dep|pr|lev", name.lower())
+    )  # not a row number

@@ -173,7 +173,9 @@ class GdacFile:
         data = self.arrays.raw(self.known[name], rows)
         if data.dtype == "S1" and data.ndim:
             data = joined(data)
-        return [_text(item) for item in data.ravel().tolist()]
+        items = data.ravel().tolist()
+        texts = {item: _text(item) for item in set(items)}  # most repeat
+        return [texts[item] for item in items]
 
 
 def is_secondary(scheme: str) -> bool:

@@ -132,7 +132,7 @@ class Names:
         columns: Iterable[str],
         reading: Reading | None = None,
         own: Mapping[str, str] = MappingProxyType({}),
-        attrs: Mapping[str, Mapping[str, Any]] = MappingProxyType({}),
+        attrs: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         self.columns, self.own, self._attrs = tuple(columns), own, attrs
         self._whole, self._plain, self._bare = _index(self.columns)
@@ -148,14 +148,14 @@ class Names:
 
     def _described(self, role: str) -> str | None:
         def says(column: str) -> bool:
-            attrs = self._attrs.get(column, {})
+            attrs = (self._attrs or {}).get(column, {})
             labels = (
                 split_units(column)[0],
                 *(attrs.get(key, "") for key in ("standard_name", "cf_role", "sdn_parameter_urn")),
             )
             return any(re.fullmatch(_DESCRIBED[role], str(label).rpartition(":")[2]) for label in labels)
 
-        found = list(filter(says, self.columns)) if role in _DESCRIBED else []
+        found = list(filter(says, self.columns)) if role in _DESCRIBED and self._attrs is not None else []
         found = [column for column in found if not column.lower().endswith("_adjusted")]
         return self._only(found[:1] if role == "cast" else found, role.removeprefix("other_"))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from argomle.argo.derived import definition
 from argomle.argo.levels import pressure_at_depth
 from argomle.argo.profiles import wrap_longitude
 from argomle.argo.qc import among
@@ -52,7 +53,8 @@ class Placing:
         if self.settings.columns.get("pres", "") is None:
             return {}
         # A rarer name counts only where a vertical is expected: a table of surface values may note its depth too.
-        expected = bool(self.archive.foreign or self.settings.levels or self.reading.request.derives)
+        computes = any(definition(name) and not self.family(name) for name in self.settings.variables)
+        expected = bool(self.archive.foreign or self.settings.levels or computes)
         found = {"pres": family} if (family := self.family("pres")) else {}
         if found and not self.archive.foreign:
             return found

@@ -61,14 +61,15 @@ class Request:
 
     @cached_property
     def wanted(self) -> list[str]:
-        """Everything that is read."""
-        judged = WHOLE_PROFILE_VARIABLES if self.policy.whole_profile or self.policy.complete else ()
-        parts = [part for name in self.stored for part in ingredients(name)]
-        return list(dict.fromkeys([*parts, *judged, *["temp"] * ("sa" in parts)]))
+        """Everything that may be read."""
+        return self.wanted_from(lambda _: False)
 
-    @cached_property
-    def derives(self) -> bool:
-        return any(definition(name) for name in self.settings.variables)
+    def wanted_from(self, holds: Callable[[str], object]) -> list[str]:
+        """What is read from a file that `holds` some variables, which then need no ingredients."""
+        judged = WHOLE_PROFILE_VARIABLES if self.policy.whole_profile or self.policy.complete else ()
+        parts = [part for name in self.stored for part in ([name] if holds(name) else ingredients(name))]
+        computes_sa = "sa" in parts and not holds("sa")
+        return list(dict.fromkeys([*parts, *judged, *["temp"] * computes_sa]))
 
     @cached_property
     def summarised(self) -> list[str]:

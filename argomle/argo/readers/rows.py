@@ -49,7 +49,9 @@ class _Layout(Placing):
         super().__init__(table, reading)
         names, archive = self.names, self.archive
         self.head = {role: column for role in _HEAD_ROLES if (column := names.role(role))}
-        self.quantities = {name: found for name in reading.request.wanted if (found := self.family(name))}
+        self.quantities = {
+            name: found for name in reading.request.wanted_from(self.family) if (found := self.family(name))
+        }
         self.possible = {name: Possible(name, main_column(found), self) for name, found in self.quantities.items()}
         self.judges = {
             family[ending]: self._flag_columns(name, family, ending)

@@ -1,5 +1,6 @@
 """Column names without their letter case, punctuation and units."""
 
+import json
 import re
 
 _BRACKETED = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]", re.DOTALL)
@@ -23,3 +24,8 @@ def plain_key(name: str) -> str:
 
 def bare_key(name: str) -> str:
     return plain_key(split_units(name)[0])
+
+
+def as_yaml(name: str) -> str:
+    """As it has to be written in a configuration."""
+    return name if re.fullmatch(r"[^\W\d][\w ]*", name) else json.dumps(name, ensure_ascii=False)

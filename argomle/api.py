@@ -34,7 +34,7 @@ _DATA = """
 _EXAMPLE = """
     >>> import argomle
     >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2017), lat=(18, 24), lon=(-44, -38))
-    >>> config = {"input": {"paths": [], "levels": [10]}, "output": "out"}
+    >>> config = {"input": {"levels": [10]}, "output": "out"}
     >>> config["grid"] = {"lat": [20, 22], "lon": [-42, -40], "mask_land": False}"""
 _RUN = "\n    >>> climatology = argomle.run(config, data=table)"
 
@@ -54,10 +54,13 @@ def _do(
     progress: bool,
     overwrite: bool = False,
     data: Any = None,
+    reads: bool = False,
 ) -> tuple[Path, Any]:
     """The output folder, and what the action returned; None on the MPI ranks that only serve."""
     overrides = [overrides] if isinstance(overrides, str) else list(overrides)
-    settings = load_config(config, overrides + ["input.paths=[]"] * (data is not None))
+    inputs = config.get("input") or {} if isinstance(config, Mapping) else None
+    without_files = data is not None or (not reads and isinstance(inputs, Mapping) and "paths" not in inputs)
+    settings = load_config(config, overrides + ["input.paths=[]"] * without_files)
     with open_session(settings, reporter() if progress else None, overwrite) as session:
         found = action(session) if session else None
     return settings.resolve(settings.output), found
@@ -95,7 +98,9 @@ def run(
     """
     from argomle.stages.climatology import Run
 
-    output = _do(lambda session: complete(Run(session, data=data)), config, overrides, progress, overwrite, data)[0]
+    output = _do(
+        lambda session: complete(Run(session, data=data)), config, overrides, progress, overwrite, data, reads=True
+    )[0]
     return _load(output / Run.product)
 
 
@@ -119,7 +124,9 @@ def ingest(
     """
     from argomle.stages import climatology, levels
 
-    output = _do(lambda session: climatology.ingest(session, data), config, overrides, progress, overwrite, data)[0]
+    output = _do(
+        lambda session: climatology.ingest(session, data), config, overrides, progress, overwrite, data, reads=True
+    )[0]
     return _load(output / levels.OBSERVATIONS)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from argomle.argo.derived import LAYER_MEAN, definition
 from argomle.arguments import as_days, as_numbers
 from argomle.cli.reporters import reporter
 from argomle.cluster.launch import open_backend
@@ -76,13 +77,14 @@ class Mapper:
             float id; or what `read_profiles` returns.
         variable : str
             A column, or a derived variable such as "heat_content". By default, `input.variables`.
-        level : float or (top, bottom)
-            The pressure in dbar, or a layer. By default, `input.levels` and `input.layers`.
+        level : float, (top, bottom), or a list of either
+            In dbar: a pressure, or a layer for a variable such as "heat_content".
+            By default, `input.levels` and `input.layers`.
         """
         changes: dict[str, Any] = {} if variable is None else {"input.variables": variable}
-        if level is not None:
-            changes |= {"input.layers": [level]} if isinstance(level, tuple) else {"input.levels": level}
         config = _changed(self._given, changes)
+        if level is not None:
+            config = _changed(config, {_key_for(level, config.input.variables): level})
         with self._session(config) as session:
             stage = Run(session, observations_in_memory(session, data))
             stage.work()
@@ -124,8 +126,8 @@ class Mapper:
 
         Parameters
         ----------
-        lat, lon : numbers or (n,) arrays
-            Degrees north and east.
+        lat, lon : numbers or arrays
+            Degrees north and east. They are broadcast with `time`, and flattened.
         time : dates, ISO 8601 text, or days since 1950-01-01
         pres : number or (n,) array
             In dbar. Needed if several levels were fitted.
@@ -178,7 +180,24 @@ class Mapper:
         if not self._fitted:
             return "<Mapper, not fitted>"
         observations = self._fitted[0]
-        return f"<Mapper of {', '.join(level.label for level in observations.levels)}; {observations.grid}>"
+        labels = [level.label for level in observations.levels]
+        return f"<Mapper of {', '.join(labels[:3])}{', …' * (len(labels) > 3)}; {observations.grid}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A workspace leaves its checkpoints behind when it is pickled, but a fitted mapper is worth keeping."""
+        if not self._fitted:
+            return vars(self)
+        observations, product = self._fitted
+        return vars(self) | {
+            "_fitted": (observations.under(observations.config), product),
+            "_held": vars(observations.workspace),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        held = state.pop("_held", {})
+        vars(self).update(state)
+        if self._fitted:
+            vars(self._fitted[0].workspace).update(held)
 
     def _require_fit(self) -> tuple[IngestedObservations, xr.Dataset]:
         if self._fitted is None:
@@ -202,6 +221,17 @@ def _changed(config: Config, changes: dict[str, Any]) -> Config:
         return value.tolist() if hasattr(value, "tolist") else str(value)
 
     return load_config(config, [f"{key}={json.dumps(value, default=plain)}" for key, value in changes.items()])
+
+
+def _key_for(level: Any, variables: list[str]) -> str:
+    """Whether `level` gives pressures or layers."""
+    over_layers = any((found := definition(name)) and found.axis == "layer" for name in variables)
+    if not over_layers and isinstance(level, tuple) and len(level) == 2:
+        raise InputError(
+            f"level={level} looks like a layer, and {variables[0]} is mapped at pressures. "
+            f"Give a list of pressures, or fit {variables[0]}{LAYER_MEAN}."
+        )
+    return "input.layers" if over_layers and np.ndim(level) else "input.levels"
 
 
 def _moments(times: Any) -> list[str]:

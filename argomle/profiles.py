@@ -79,6 +79,8 @@ def simulate_profiles(
     from argomle.errors import InputError
     from argomle.field.calendar import to_times
 
+    if any(np.shape(pair) != (2,) for pair in (years, lat, lon)):
+        raise InputError("years, lat and lon should each be a pair, the lower first.")
     if floats < 1:
         raise InputError(f"floats should be 1 or more, not {floats}.")
     tables = []

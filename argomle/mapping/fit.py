@@ -62,6 +62,8 @@ def _fit_cell(model: CellModel, prior: RelativePrior | None, previous: gp.Fit | 
         found |= {"sigma": math.sqrt(np.mean(model.around.errors[model.index] ** 2)), "sigma_log_se": 0.0}
     if prior:
         found |= {f"{name}_prior_share": share for name, share in fit.prior_share.items()}
+        assert fit.information is not None
+        found |= zip((f"{name}_log_se" for name in fit.free), prior.standard_errors(fit.information), strict=True)
         found["status"] = _status_under_prior(fit)
     if model.is_joint:
         posterior = likelihood.mean_posterior(likelihood.logarithms(fit.parameters))

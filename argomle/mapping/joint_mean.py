@@ -11,7 +11,8 @@ from argomle.field import calendar, seasons
 from argomle.field.seasons import SeasonalMean
 from argomle.mapping.terms import CURVATURE, SEASONAL, STANDING
 
-K = {"WAVES": 48, "BOX": 1.4, "HARM": 3, "SLOPED": 1, "SW": 0.3, "DECAY": 2.0, "TREND": 0}
+_WAVES, _WAVES_BOX = 62, 1.2  # of the standing field, and their square's half-width in window radii
+_HARMONICS = 3  # at most; the variance of each falls as the fourth power of its frequency
 _SEASON_GAP = 0.2  # of a year: with a wider gap in the data, only the months that they cover have a mean
 
 
@@ -27,7 +28,7 @@ class JointMean:
     """The columns of B, from left to right.
 
     Flat:    a constant, two slopes, the trend, the covariates
-    Shrunk:  curvature; the annual cycle and its slopes in space; the waves of the standing field
+    Shrunk:  curvature; the annual cycle, and the slopes in space of its first harmonic; the waves of the standing field
 
     `days` and `covariates` (n, k) are those of the window's observations. The mean is stated at the time `epoch`.
     """
@@ -41,15 +42,11 @@ class JointMean:
         self.has_trend = bool(settings.trend and self.last - self.first > 2 * calendar.YEAR and days.std() > 180)
         self.usual_covariates = covariates.mean(axis=0)
         self.covariate_columns = slice(3 + self.has_trend, 3 + self.has_trend + covariates.shape[1])
-        self.n_cycle = 2 * min(settings.harmonics, K["HARM"])
-        self.n_sloped = min(self.n_cycle, 2 * K["SLOPED"])
-        self.waves = gp.SineBasis(K["BOX"] * radius_km, K["WAVES"]) if settings.standing_field else None
+        self.n_cycle = 2 * min(settings.harmonics, _HARMONICS)
+        self.waves = gp.SineBasis(_WAVES_BOX * radius_km, _WAVES) if settings.standing_field else None
         self.groups = [gp.MeanGroup.flat(self.covariate_columns.stop), gp.MeanGroup.shrunk(3, CURVATURE)]
-        if K["TREND"] and self.has_trend:
-            self.groups[:1] = [gp.MeanGroup.flat(3), gp.MeanGroup.shrunk(1, CURVATURE, K["TREND"])]
         if self.n_cycle:
-            weights = np.repeat(np.arange(1.0, 7) ** -K["DECAY"], 2)
-            weights = np.r_[weights[: self.n_cycle], np.tile(K["SW"] * weights[: self.n_sloped], 2)]
+            weights = np.r_[(1.0 + np.arange(self.n_cycle) // 2) ** -4, np.ones(4)]
             self.groups.append(gp.MeanGroup.shrunk(len(weights), SEASONAL, weights))
         if self.waves:
             self.groups.append(gp.MeanGroup.standing_field(self.waves, *STANDING))
@@ -59,7 +56,7 @@ class JointMean:
         y, x = north / self.radius_km, east / self.radius_km
         trend = [(np.clip(days, self.first, self.last) - self.epoch) / seasons.DECADE] * self.has_trend
         cycle = seasons.harmonics(calendar.phase(days))[:, : self.n_cycle].T
-        sloped = cycle[: self.n_sloped]
+        sloped = cycle[:2]
         columns = [np.ones(len(days)), y, x, *trend, (covariates - self.usual_covariates).T, y * y, x * x, x * y]
         columns += [cycle, sloped * y, sloped * x, *([self.waves.at(north, east).T] if self.waves else [])]
         return np.vstack(columns).T

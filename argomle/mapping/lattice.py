@@ -6,7 +6,7 @@ from argomle.field.seaways import Seaways
 from argomle.field.sphere import KM_PER_DEGREE, unit_vectors
 from argomle.field.windows import Places, Window
 
-K = {"NS": 800.0, "EW": 2000.0}
+_REGION_NORTH_KM, _REGION_EAST_KM = 800.0, 2000.0
 _MOST_NODES = 700
 REACH_KM = 3000.0  # no node has a say in the prior further away
 _CELL_REACH = 2.5  # spacings
@@ -40,7 +40,7 @@ def nearness(lat: np.ndarray, lon: np.ndarray, sea: Seaways | None) -> tuple[np.
         index = nodes.select(Window(REACH_KM), *centre)
         km[node, index] = nodes.distances(index, *centre, REACH_KM, sea)
     north = np.minimum(np.abs(lat[:, None] - lat) * KM_PER_DEGREE, km)
-    return np.exp(-0.5 * ((north / K["NS"]) ** 2 + (km**2 - north**2) / K["EW"] ** 2)), km
+    return np.exp(-0.5 * ((north / _REGION_NORTH_KM) ** 2 + (km**2 - north**2) / _REGION_EAST_KM**2)), km
 
 
 def spread_out(

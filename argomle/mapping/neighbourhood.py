@@ -1,5 +1,6 @@
 """The observations about some cells, as one cell after another sees them. Fits and predictions all start here."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,6 +51,12 @@ class Neighbourhood:
         sigma = config.model.sigma_of(variable)
         self.errors = np.full(sample.size, sigma) if isinstance(sigma, float) else sample.errors
         self._withholds = bool(sample.withheld.any())
+
+    def withholding(self, rows: np.ndarray) -> "Neighbourhood":
+        """The same, with these rows withheld as well."""
+        other = copy.copy(self)
+        other.sample, other._withholds = self.sample._replace(withheld=np.maximum(self.sample.withheld, rows)), True
+        return other
 
     def block_of(self, days: np.ndarray) -> np.ndarray:
         """Years, or months for a model without time."""

@@ -37,6 +37,7 @@ class Learnt(NamedTuple):
 
     centres: np.ndarray | None = None  # of the prior, (free parameter, row, column)
     spread: np.ndarray | None = None  # (free parameter,)
+    tightness: float = 1.0
     intervals: Intervals | None = None
     values: np.ndarray | None = None  # the parameters to predict with, (parameter, row, column)
 
@@ -47,7 +48,7 @@ class Learnt(NamedTuple):
     def prior(self, config: Config, place: tuple[int, int]) -> RelativePrior | None:
         if self.centres is None or self.spread is None:
             return None
-        return RelativePrior(free_parameters(config), self.centres[:, *place], self.spread)
+        return RelativePrior(free_parameters(config), self.centres[:, *place], self.spread, self.tightness)
 
     def cells(self, config: Config, grid: Grid, tile: Tile) -> Iterator[Cell]:
         """Those of the tile that have parameters."""

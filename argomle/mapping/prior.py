@@ -18,20 +18,21 @@ from argomle.field.sphere import KM_PER_DEGREE
 from argomle.gp.kernels import Parameter
 from argomle.mapping.terms import free_parameters, mean_parameters
 
-K = {"FLOORV": 0.4, "FLOORR": 0.2, "REGION": 0.5, "SCALE": 1.0}
 # The first guess for each kind: its centre, the spread of its logarithm, and the least spread that may be learnt.
 # Variances are in units of the window's own. That is measured on the same data, so it must not pin them down.
 _FIRST_GUESS = {
-    "variance": (0.5, 1.3, "FLOORV"),
-    "deviation": (0.3, 0.8, "FLOORV"),
-    "distance": (200.0, 0.8, "FLOORR"),
-    "duration": (50.0, 0.8, "FLOORR"),
-    "freedom": (5.0, 0.8, "FLOORR"),
+    "variance": (0.5, 1.3, 0.6),
+    "deviation": (0.25, 1.2, 0.3),
+    "distance": (200.0, 0.8, 0.35),
+    "duration": (50.0, 0.8, 0.35),
+    "freedom": (5.0, 0.8, 0.35),
 }
 _POWERS = {"variance": 1.0, "deviation": 0.5}
-_LONGER = {"theta_lat_standing": 1.5, "theta_lon_standing": 2.5}
+_LONGER = {"theta_lat_standing": 1.5, "theta_lon_standing": 2.5, "tau": 4.0}
 _GUESS_WINDOWS = 4  # the first guess at the spread, halved, counts for as much as this many windows
+_WIDEST = 1.5  # times the least spread
 _ROUNDS = 30
+_TIGHTEST = 3.5
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class RelativePrior:
     parameters: tuple[Parameter, ...]
     centre: np.ndarray
     spread: np.ndarray
+    tightness: float = 1.0  # a fit takes the prior to be this many times narrower than its spread
 
     def offsets(self, variance: float) -> np.ndarray:
         """What turns relative logarithms into those of a window with this variance."""
@@ -48,7 +50,15 @@ class RelativePrior:
 
     def in_units_of(self, variance: float) -> gp.Prior:
         names, centre = [parameter.name for parameter in self.parameters], np.exp(self.centre + self.offsets(variance))
-        return gp.Prior(*(dict(zip(names, values.tolist(), strict=True)) for values in (centre, self.spread)))
+        return gp.Prior(
+            *(dict(zip(names, values.tolist(), strict=True)) for values in (centre, self.spread / self.tightness))
+        )
+
+    def standard_errors(self, information: np.ndarray) -> np.ndarray:
+        """Of the logarithms that are estimated under it: the data's error, plus that of leaning on the centre."""
+        precision = (self.tightness / self.spread) ** 2
+        inverse = np.linalg.inv(information + np.diag(precision))
+        return np.sqrt(np.diagonal(inverse @ (information + np.diag(self.tightness**2 * precision)) @ inverse))
 
 
 def first_guess(config: Config) -> RelativePrior:
@@ -61,6 +71,16 @@ def first_guess(config: Config) -> RelativePrior:
             centre /= KM_PER_DEGREE if config.model.metric == "degrees" and parameter not in in_km else 1
         centres.append(centre)
     return RelativePrior(parameters, np.log(centres), np.array([_FIRST_GUESS[p.kind][1] for p in parameters]))
+
+
+def tightness(kurtosis: np.ndarray) -> float:
+    """How much narrower than its spread to hold the prior, given the kurtosis of each window's anomalies.
+
+    A Gaussian likelihood of heavy-tailed anomalies claims more than it knows: a sum of squares scatters
+    (kurtosis − 1)/2 times as much as it expects, and more as extremes come in runs. Leaning on the prior makes up for it.
+    The cube, and the limit, are what predicted withheld floats well in real data.
+    """
+    return float(np.clip(((kurtosis.mean() - 1) / 2) ** 3, 1, _TIGHTEST)) if len(kurtosis) else 1.0
 
 
 class Evidence(NamedTuple):
@@ -85,8 +105,8 @@ def learn(
     spread is measured about the centre that those alone give, as the window's own data would draw it towards itself.
     """
     (information, pull), identity = evidence, np.eye(len(guess.centre))
-    least = np.array([K[_FIRST_GUESS[p.kind][2]] * (0.5 if p.kind == "deviation" else 1) for p in guess.parameters])
-    spread, between_regions = guess.spread / 2, K["REGION"] * guess.spread
+    least = np.array([_FIRST_GUESS[parameter.kind][2] for parameter in guess.parameters])
+    spread = guess.spread / 2
 
     def centres(weights: np.ndarray, usual: np.ndarray, usual_spread: np.ndarray) -> np.ndarray:
         matrices = np.tensordot(weights, precision, 1) + np.diag(usual_spread**-2)
@@ -97,8 +117,11 @@ def learn(
         blur = np.linalg.inv(identity + information * spread**2)
         precision, drawn = blur @ information, (blur @ pull[..., None])[..., 0]
         overall = centres(np.ones(len(pull)), guess.centre, guess.spread)
-        slope = drawn - (precision @ centres(nearness * apart, overall, between_regions)[..., None])[..., 0]
+        slope = drawn - (precision @ centres(nearness * apart, overall, guess.spread)[..., None])[..., 0]
         # MacKay's fixed point: the squared shifts of the windows' z, over the number that the data determine.
         shifts, determined = np.square(spread**2 * slope).sum(axis=0), spread**2 * np.einsum("mii->i", precision)
         spread = np.sqrt((shifts + _GUESS_WINDOWS * (guess.spread / 2) ** 2) / (determined + _GUESS_WINDOWS))
-    return centres(nearness, overall, between_regions), overall, np.maximum(spread * K["SCALE"], least)
+        spread = np.minimum(
+            spread, _WIDEST * least
+        )  # or a nugget that runs off to zero in some windows would have no prior
+    return centres(nearness, overall, guess.spread), overall, np.maximum(spread, least)

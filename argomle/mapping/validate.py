@@ -11,7 +11,7 @@ from argomle.gp.kriging import Conditioned, Forecast
 from argomle.gp.reference import reference_covariance
 from argomle.gp.sample import as_points
 from argomle.mapping.cell_model import CellModel
-from argomle.mapping.neighbourhood import Neighbourhood, nearest
+from argomle.mapping.neighbourhood import Neighbourhood, WindowRows, nearest
 from argomle.mapping.parameters import Cell
 from argomle.mapping.predict import CellPredictor, Targets, Times
 
@@ -34,10 +34,16 @@ class Trial:
     """The window about a centre, and which of its observations are to be scored. Those that are withheld come last."""
 
     def __init__(
-        self, around: Neighbourhood, lat: float, lon: float, scored: np.ndarray, schemes: tuple[str, ...]
+        self,
+        around: Neighbourhood,
+        lat: float,
+        lon: float,
+        scored: np.ndarray,
+        schemes: tuple[str, ...],
+        window: WindowRows | None = None,
     ) -> None:
         self.around, self.centre, self.schemes = around, (lat, lon), schemes
-        self.window, withheld = around.grown_window(lat, lon), around.sample.withheld
+        self.window, withheld = window or around.grown_window(lat, lon), around.sample.withheld
         index = self.window.rows[(withheld[self.window.rows] == 0) | scored[self.window.rows]]
         self.index = index[np.argsort(withheld[index], kind="stable")]
         self.own, self.seen = scored[self.index], withheld[self.index] == 0

@@ -80,6 +80,9 @@ class Store:
 class MemoryStore(Store):
     held: dict[str, Checkpoint] = field(default_factory=dict)
 
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return MemoryStore, (self.folder, self.recipe, self.config)
+
     def has(self, name: str) -> bool:
         return name in self.held
 

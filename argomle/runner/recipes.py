@@ -40,6 +40,7 @@ AS_RELEASED: Recipe = {
     "model.time": True,
     "model.likelihood": "auto",
     "model.vecchia_above": 1500,
+    "model.precision": "auto",  # either finds the optimum to within the tolerance, so format 1's tiles serve
     "optimizer.method": "bfgs",
     "optimizer.tolerance": 1e-3,
 }

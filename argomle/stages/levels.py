@@ -9,7 +9,6 @@ import numpy as np
 
 from argomle.cluster import stop
 from argomle.config import Config
-from argomle.errors import ArgomleError
 from argomle.field.calendar import first_month
 from argomle.field.grid import Grid, Tile
 from argomle.field.gridded import GriddedMean
@@ -24,7 +23,6 @@ from argomle.mapping.sample import Sample, Withheld
 from argomle.products.covariate_file import Covariate
 from argomle.products.mean_file import read_mean
 from argomle.products.observations import Observations, stored_name
-from argomle.products.tile import read_tile
 from argomle.runner.checkpoints import Store, Workspace
 from argomle.runner.recipes import Recipe, digest, settings_of, version_of
 
@@ -35,6 +33,7 @@ ANOMALIES, MEANS, COUNTS = "anomalies", "curves", "survey"  # the checkpoints of
 NODES, LAND_MASK = "nodes", "land"
 OBSERVED = "observed"  # in memory, the checkpoint that stands for observations.nc
 _SLACK = 1e-6  # degrees
+_last_sea: dict[tuple[str, str], Seaways] = {}  # it is large, and every task of a level needs it
 
 
 def level_name(variable: str, vertical: Level) -> str:
@@ -64,13 +63,6 @@ def _read_mean(
     path: Path, variable: str, vertical: Level, name: str | None, units: str | None, _digest: str
 ) -> GriddedMean:
     return read_mean(path, variable, vertical, name, units=units)
-
-
-@lru_cache(maxsize=1)
-def _read_sea(path: Path, key: str) -> Seaways:
-    if found := read_tile(path, key):
-        return Seaways.from_arrays(found.arrays)
-    raise ArgomleError(f"{path} is missing or damaged. Run the command again to make it anew.")
 
 
 @dataclass(frozen=True)
@@ -220,17 +212,19 @@ class VariableLevel:
         return self.seas.has(self.sea_name)
 
     def whole_sea(self) -> Seaways:
-        if self.workspace.in_memory:
-            return Seaways.from_arrays(self.seas.read(self.sea_name).arrays)
-        return _read_sea(self.seas.path(self.sea_name), self.seas.key)
+        if (key := (self.seas.key, self.sea_name)) not in _last_sea:
+            _last_sea.clear()
+            _last_sea[key] = Seaways.from_arrays(self.seas.read(self.sea_name).arrays)
+        return _last_sea[key]
 
     def sea(self) -> Seaways | None:
         """None unless windows follow the water."""
         return self.whole_sea() if self.config.window.by_sea else None
 
     def sea_near(self, lat: np.ndarray, lon: np.ndarray, km: float) -> Seaways | None:
-        """Enough of it for paths of `km` from these places."""
-        return sea.near(lat, lon, km) if (sea := self.sea()) else None
+        """At least enough of it for paths of `km` from these places. From memory it has to travel, so it is cut."""
+        sea = self.sea()
+        return sea.near(lat, lon, km) if sea and self.workspace.in_memory else sea
 
     def covariates_at(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> np.ndarray:
         """(n, k), with NaN where one is missing."""

@@ -120,7 +120,7 @@ def _nodes(level: VariableLevel, sample: Sample, counts: WindowCounts) -> Result
     )
     seconds = np.median(counts.cost[counts.n_obs > 0]) if counts.n_obs.any() else 0.01
     places = {"lat": (("node",), sample.lat[rows]), "lon": (("node",), sample.lon[rows])}
-    return Result(places, {"spacing": np.float64(spacing), "seconds": np.float64(seconds)})
+    return Result(places, {"spacing": np.float64(spacing), "seconds": np.float64(seconds), "observations": sample.size})
 
 
 def _require_covariates(level: VariableLevel, sample: Sample) -> None:

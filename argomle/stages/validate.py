@@ -87,10 +87,10 @@ class Validate(LevelStage):
     def _scored(self) -> Iterator[tuple[VariableLevel, str, dict[str, np.ndarray], np.ndarray]]:
         """For each level and scheme: the observations' columns, and their scores (model, score, observation)."""
         for level in sorted(self.levels, key=lambda level: level.variable):
-            if found := _read_scores(level):
+            if found := read_scores(level):
                 yield from ((level, scheme, found[0], found[1][n]) for n, scheme in enumerate(self.closed_forms))
             for scheme, shares in self.withheld.items():
-                if parts := [found for which in shares if (found := _read_scores(level.withholding(which)))]:
+                if parts := [found for which in shares if (found := read_scores(level.withholding(which)))]:
                     columns = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
                     yield level, scheme, columns, np.concatenate([part[1][0] for part in parts], axis=-1)
 
@@ -182,7 +182,7 @@ def _as_result(rows: list[np.ndarray], scores: list[np.ndarray]) -> Result:
     return Result({"row": (("row",), np.concatenate(rows).astype(np.int32)), "scores": found})
 
 
-def _read_scores(level: VariableLevel) -> tuple[dict[str, Any], np.ndarray] | None:
+def read_scores(level: VariableLevel) -> tuple[dict[str, Any], np.ndarray] | None:
     """The observations that every model has scored, and the scores (scheme, model, score, observation)."""
     rivals = level.rivals()
     found = join_rows(rivals.derived(_STAGE), level.tiles() if rivals is level else _rival_tiles(rivals))

@@ -1,6 +1,7 @@
 """`Mapper`, `predict` and `fit_window`, against the command line and scikit-learn."""
 
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -110,6 +111,7 @@ def test_intervals_under_heavy_tails_are_quantiles_of_field_plus_noise(table):
         (lambda m, t: argomle.Mapper().fit(t.values), "DataFrame"),
         (lambda m, t: argomle.Mapper().fit(t, level=-5), "input.levels"),
         (lambda m, t: argomle.Mapper(**SECTIONS).fit(t[:40], level=10), "no cell could be fitted"),
+        (lambda m, t: argomle.Mapper().fit(t, level=(10, 300)), "looks like a layer"),
         (lambda m, t: m.map("February"), "should be a date"),
         (lambda m, t: m.validate(folds=1), "validate.folds"),
         (lambda m, t: m.predict([1, 2], [1, 2, 3], "2016-01-01"), r"lat \(2,\), lon \(3,\)"),
@@ -123,6 +125,10 @@ def test_intervals_under_heavy_tails_are_quantiles_of_field_plus_noise(table):
 def test_bad_arguments_name_their_cause(mapper, table, call, words):
     with pytest.raises(InputError, match=words):
         call(mapper, table)
+
+
+def test_a_fitted_mapper_can_be_pickled(mapper):
+    xr.testing.assert_equal(pickle.loads(pickle.dumps(mapper)).map("2016-02"), mapper.map("2016-02"))
 
 
 def test_read_profiles_gives_what_a_mapper_takes(mapper, table):

@@ -77,8 +77,8 @@ def tightness(kurtosis: np.ndarray) -> float:
     """How much narrower than its spread to hold the prior, given the kurtosis of each window's anomalies.
 
     A Gaussian likelihood of heavy-tailed anomalies claims more than it knows: a sum of squares scatters
-    (kurtosis − 1)/2 times as much as it expects, and more as extremes come in runs. Leaning on the prior makes up for it.
-    The cube, and the limit, are what predicted withheld floats well in real data.
+    (kurtosis − 1)/2 times as much as it expects, and more as extremes come in runs. Leaning on the prior makes up for
+    that. The cube and its limit are empirical: they predicted withheld floats well in real data.
     """
     return float(np.clip(((kurtosis.mean() - 1) / 2) ** 3, 1, _TIGHTEST)) if len(kurtosis) else 1.0
 
@@ -121,7 +121,5 @@ def learn(
         # MacKay's fixed point: the squared shifts of the windows' z, over the number that the data determine.
         shifts, determined = np.square(spread**2 * slope).sum(axis=0), spread**2 * np.einsum("mii->i", precision)
         spread = np.sqrt((shifts + _GUESS_WINDOWS * (guess.spread / 2) ** 2) / (determined + _GUESS_WINDOWS))
-        spread = np.minimum(
-            spread, _WIDEST * least
-        )  # or a nugget that runs off to zero in some windows would have no prior
+        spread = np.minimum(spread, _WIDEST * least)  # or a nugget that may be zero would have no prior
     return centres(nearness, overall, guess.spread), overall, np.maximum(spread, least)

@@ -144,15 +144,22 @@ def open_session(
             raise InputError(f"output: {session.output} is a file. Name a folder.")
         with lock.hold(session.output / LOCK, shared=shard.of > 1):
             if shard.of == 1:
-                _sweep(session.output)
+                _remove(_leftovers(session.output))
             yield session
             if shard.of == 1:  # a worker that was lost may have left something
-                _sweep(session.output)
+                _remove(_leftovers(session.output))
+        if shard.of > 1:  # what was there before a moment when no shard ran is a killed one's
+            found = _leftovers(session.output)
+            _remove([] if lock.is_held(session.output / LOCK) else found)
 
 
-def _sweep(output: Path) -> None:
-    """Remove what a killed run was in the middle of writing."""
+def _leftovers(output: Path) -> list[Path]:
+    """What a killed process was in the middle of writing."""
     pattern = f".*{PARTIAL_SUFFIX}"
-    for place in (pattern, f"figures/{pattern}", f"tiles/*/{pattern}", f"work/**/{pattern}"):
-        for path in output.glob(place):
-            path.unlink(missing_ok=True)
+    places = pattern, f"figures/{pattern}", f"tiles/*/{pattern}", f"work/**/{pattern}", f"work/{LOCK}.holders/*"
+    return [path for place in places for path in output.glob(place)]
+
+
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)

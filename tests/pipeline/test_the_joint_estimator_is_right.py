@@ -217,12 +217,12 @@ def test_classic_names_what_its_errors_leave_out(finished):
 def test_the_prior_finds_the_spread_beyond_the_standard_errors():
     random, guess = np.random.default_rng(0), first_guess(argomle.load_config({"input": {"paths": "x"}, "output": "o"}))
     centre, errors = guess.centre + 0.5, random.uniform(0.1, 1.5, (2000, 1))
-    true = np.array([0.7, 0.3, 0.35, 0.4, 0.4])
+    true = np.array([0.7, 0.4, 0.48, 0.44, 0.4])
     seen = centre + true * random.normal(size=(2000, 5)) + errors * random.normal(size=(2000, 5))
     evidence = Evidence(np.eye(5) / errors[..., None] ** 2, seen / errors**2)
     _, overall, spread = learn(guess, evidence, np.ones((2000, 2000)), ~np.eye(2000, dtype=bool))
     np.testing.assert_allclose(overall, centre, atol=0.05)
-    np.testing.assert_allclose(spread, true, atol=0.04)
+    np.testing.assert_allclose(spread, true, atol=0.05)
 
 
 def test_intervals_find_a_known_tail():

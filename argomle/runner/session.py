@@ -15,6 +15,7 @@ from argomle.cluster.visible import wait_for_file
 from argomle.config import Config
 from argomle.errors import ArgomleError, InputError
 from argomle.files import PARTIAL_SUFFIX
+from argomle.runner.compiling import compile_now
 from argomle.runner.progress import Reporter
 from argomle.runner.tasks import Order, Task, carry_out
 
@@ -62,11 +63,11 @@ class Session:
         unit: str,
         tasks: Sequence[Task],
         share: bool = False,
-        prepare: Callable[[], None] | None = None,
+        uses_engine: bool = False,
     ) -> bool:
         """Do the tasks that are not done, costliest first; with `share`, this shard's part. True if all are done.
 
-        A process calls `prepare` before each task, outside the time that is recorded for it.
+        With `uses_engine`, the engine is compiled first, so that the workers find it on disk.
         """
         ordered = sorted(tasks, key=lambda task: -task.cost)
         mine = ordered[self.shard.number :: self.shard.of] if share else ordered
@@ -76,12 +77,14 @@ class Session:
             if not task.is_done():
                 left.append(task)
         if left:
+            if uses_engine:
+                compile_now(self.config, self.reporter)
             done, spent, total = len(mine) - len(left), 0.0, sum(task.cost for task in left)
             here = self.in_memory and (total < _WORTH_WORKERS or not all(task.load for task in left))
             backend, orders = Serial() if here else self.backend, [Order(task, self.in_memory) for task in left]
             with self.reporter.stage(step, unit) as advance:
                 advance(done, len(mine), 0.0)
-                for order, (seconds, found) in backend.run(partial(carry_out, prepare), orders):
+                for order, (seconds, found) in backend.run(carry_out, orders):
                     if found is not None:
                         order.task.keep(found)
                     else:

@@ -48,10 +48,8 @@ class Order:
         return {"function": self.function, "arguments": (self.load(), *self.arguments), "load": None, "in_memory": True}
 
 
-def carry_out(prepare: Callable[[], None] | None, order: Order) -> tuple[float, Result | list[Result] | None]:
-    """The seconds that the task took, without `prepare`, and its result unless that has been kept."""
-    if prepare:
-        prepare()
+def carry_out(order: Order) -> tuple[float, Result | list[Result] | None]:
+    """The seconds that the task took, and its result unless that has been kept."""
     started = time.perf_counter()
     found = order.function(*([order.load()] if order.load else []), *order.arguments)
     if not order.in_memory:

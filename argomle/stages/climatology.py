@@ -13,6 +13,7 @@ from argomle.gp.status import Status
 from argomle.mapping.fit import Fields
 from argomle.products.fields import fit_fields, interval_fields, mean_fields
 from argomle.products.gridfile import Field
+from argomle.runner.compiling import compile_ahead
 from argomle.runner.session import Session
 from argomle.stages.base import GridStage
 from argomle.stages.fit import ensure_fits, missing_tiles, read_fits
@@ -29,6 +30,8 @@ class Run(GridStage):
     product, title, always_works = "climatology.nc", "Locally fitted space-time covariance parameters", True
 
     def __init__(self, session: Session, observations: IngestedObservations | None = None, data: Any = None) -> None:
+        if observations is None:  # reading the input hides the wait
+            compile_ahead(session.config)
         with session.exclusive_lock():
             super().__init__(session, observations or current(session, data))
         self.has_mean, self.unfinished = self.config.mean.method != "none", False

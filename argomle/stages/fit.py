@@ -20,7 +20,6 @@ from argomle.mapping.parameters import Learnt
 from argomle.products.fields import fit_fields, mean_fields
 from argomle.products.observations import stored_name
 from argomle.runner.checkpoints import Result
-from argomle.runner.compiling import compile_once
 from argomle.runner.merging import paste_tiles
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
@@ -42,7 +41,7 @@ def ensure_fits(session: Session, levels: list[VariableLevel], share: bool = Tru
             load = partial(level.neighbourhood, tile)
             arguments = level, tile, enough[tile.cells], learnt.of(tile)
             tasks.append(Task(level.fit, tile.name, fit_tile, arguments, cost, load))
-    return session.run("fit", "tiles", tasks, share, compile_once)
+    return session.run("fit", "tiles", tasks, share, uses_engine=True)
 
 
 def largest_exact(config: Config, largest: int) -> int:

@@ -18,7 +18,6 @@ from argomle.mapping.predict import CellPredictor, Targets, Times
 from argomle.products.fields import map_fields
 from argomle.products.gridfile import Field
 from argomle.runner.checkpoints import Result
-from argomle.runner.compiling import compile_once
 from argomle.runner.merging import paste_tiles
 from argomle.runner.recipes import digest
 from argomle.runner.session import Session
@@ -57,7 +56,7 @@ class Map(GridStage):
     def work(self) -> bool:
         self.ensure_parameters(self.levels)
         tasks = [t for level in self.levels for t in tile_tasks(level, self.stores[level.name], map_tile, self.days)]
-        return self.session.run("map", "tiles", tasks, share=True, prepare=compile_once)
+        return self.session.run("map", "tiles", tasks, share=True, uses_engine=True)
 
     def axes(self) -> dict[str, np.ndarray]:
         return {"time": self.days}

@@ -21,7 +21,7 @@ from argomle.mapping.mean import mean_halo_km
 from argomle.mapping.neighbourhood import Neighbourhood
 from argomle.mapping.parameters import Learnt
 from argomle.mapping.sample import Sample
-from argomle.runner.compiling import compile_once
+from argomle.runner.compiling import compile_now
 from argomle.runner.progress import Reporter, duration
 from argomle.runner.session import Session
 from argomle.stages.fit import fit_tile, largest_exact
@@ -55,7 +55,7 @@ def _trial(level: VariableLevel, sample: Sample, counts: WindowCounts, cell: int
 
 def _measure(job: tuple[VariableLevel, Path, np.ndarray, int]) -> dict[str, Any]:
     level, path, land, places = job
-    compile_once()
+    compile_now(level.config)
     sample, started = level.observed(path=path), time.perf_counter()
     counts = count_windows(level.config, level.grid, sample, land)
     seconds, cells = time.perf_counter() - started, np.flatnonzero(counts.enough(level.config))

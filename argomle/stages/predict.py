@@ -18,7 +18,6 @@ from argomle.mapping.neighbourhood import Neighbourhood
 from argomle.mapping.parameters import NONE, Learnt, nearest_cells
 from argomle.mapping.sample import Sample
 from argomle.runner.checkpoints import Result
-from argomle.runner.compiling import compile_once
 from argomle.runner.merging import join_rows
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
@@ -114,7 +113,7 @@ class Predict(LevelStage):
             raise InputError(f"no point's `pres` is at a level of the run ({held}). Give those pressures.")
         self.ensure_parameters(self.levels)
         tasks = [task for level in self.levels for task in self._tasks(level)]
-        return self.session.run("predict", "tiles", tasks, share=True, prepare=compile_once)
+        return self.session.run("predict", "tiles", tasks, share=True, uses_engine=True)
 
     def result(self) -> dict[str, np.ndarray]:
         """For each variable, an array (COLUMNS, point), with NaN where there is no prediction."""

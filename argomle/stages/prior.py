@@ -15,7 +15,6 @@ from argomle.mapping.parameters import Learnt
 from argomle.mapping.prior import Evidence, RelativePrior, first_guess, learn, tightness
 from argomle.mapping.terms import free_parameters
 from argomle.runner.checkpoints import Result
-from argomle.runner.compiling import compile_once
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
 from argomle.stages.levels import NODES, VariableLevel
@@ -95,7 +94,7 @@ def _learn(
                 load = partial(level.neighbourhood_of, nodes.lat[part], nodes.lon[part])
                 tasks.append(Task(level.learnt, f"{name}-{part[0]}", at_nodes, arguments, cost, load))
             joins.append(Task(level.learnt, name, join, (level, name, [f"{name}-{part[0]}" for part in parts])))
-    session.run(step, "parts", tasks, prepare=compile_once)
+    session.run(step, "parts", tasks, uses_engine=True)
     session.run(f"finishing {step}", "", joins)
     for task in tasks:
         task.store.remove(*task.names)

@@ -15,7 +15,6 @@ from argomle.mapping.sample import Sample, Withheld
 from argomle.products import validation
 from argomle.products.validation import SCHEMES, Row
 from argomle.runner.checkpoints import Result
-from argomle.runner.compiling import compile_once
 from argomle.runner.merging import join_rows
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
@@ -79,7 +78,7 @@ class Validate(LevelStage):
                         partial(load_tile, level, tile),
                     )
                 )
-        return session.run(_STAGE, "tiles", tasks, share=True, prepare=compile_once)
+        return session.run(_STAGE, "tiles", tasks, share=True, uses_engine=True)
 
     def _schemes(self, level: VariableLevel) -> tuple[str, ...]:
         return (_UNSEEN,) if level.withheld else self.closed_forms

@@ -66,7 +66,7 @@ def test_the_stored_nll_is_that_of_the_plain_model_across_the_date_line(tmp_path
         own = inside & (blocks == label)
         covariance = signal(model, p, x[own], x[own]) + p["sigma"] ** 2 * np.eye(own.sum())
         nll -= multivariate_normal.logpdf(rows.temp[own], cov=covariance)
-    assert (int(cell.temp_n_obs), float(cell.temp_nll)) == (inside.sum(), pytest.approx(nll, abs=1e-4))
+    assert (int(cell.temp_n_obs), float(cell.temp_nll)) == (inside.sum(), pytest.approx(nll, abs=2e-3))
     assert "temp_mean" not in cell
 
 

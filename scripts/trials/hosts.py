@@ -12,6 +12,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import time
 from pathlib import Path
 
 from trials.chain import call, wait_until
@@ -83,13 +84,15 @@ def enter():
     _need("make namespaces", *UNSHARE, "sh", "-c", f"{probe} && mount --bind /etc/hosts /etc/hosts", env=env)
     _need("run Slurm", *UNSHARE, "slurmd-wlm", "-V", env=env)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with tempfile.TemporaryDirectory(prefix="argomle-trial-") as state:
+    with tempfile.TemporaryDirectory(prefix="argomle-trial-", ignore_cleanup_errors=True) as state:
         env["SLURM_CONF"] = f"{state}/slurm.conf"
         with subprocess.Popen([*UNSHARE, sys.executable, *sys.argv], env=env, stdin=subprocess.DEVNULL) as inner:
             try:
                 sys.exit(inner.wait())
-            finally:
+            except KeyboardInterrupt:
                 inner.kill()
+                time.sleep(2)  # for the kernel to end the hosts, before their folders go
+                sys.exit(f"{_logs(Path(state))}\nThe trial was interrupted.")
 
 
 def _need(what, *command, **options):
@@ -199,6 +202,10 @@ class Cluster:
         wait_until(lambda: self.states() == dict.fromkeys(NODES, "idle"), 180, "Slurm's nodes to be idle")
 
     def logs(self):
-        paths = [self.state / "slurmctld.log", *self.shared.rglob("*.out"), *self.served.rglob("*.out")]
-        newest = sorted(paths, key=lambda path: path.stat().st_mtime)[-4:]
-        return call("tail", "-n", "40", *newest, status=None)
+        return _logs(self.state)
+
+
+def _logs(state):
+    """The ends of the newest logs of Slurm and its jobs."""
+    paths = [*state.glob("slurmctld.log"), *state.glob("shared/**/*.out"), *state.glob("served/**/*.out")]
+    return call("tail", "-n", "40", *sorted(paths, key=lambda path: path.stat().st_mtime)[-4:], status=None)

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, field_v
 from argomle.config.base import Duration, Section, listed
 from argomle.config.inputs import Fetch, Input
 from argomle.config.job import Job
+from argomle.config.regions import Ensemble, Regions
 from argomle.gp import model as gp
 
 Method = Literal[
@@ -195,6 +196,7 @@ class Trends(Section):
     model: Literal["harmonic", "relaxation"] = Field("harmonic", description="what is fitted to each cell's series")
     noise: Literal["ar1", "arma11", "gaussian", "student-t", "cauchy"] = Field("ar1", description="its residuals")
     harmonics: int = Field(2, ge=0, le=5, description="annual harmonics beside the trend")
+    fdr: float = Field(0.05, gt=0, lt=1, description="the false discovery rate over the map, for VAR_significant_fdr")
 
 
 class Config(Section):
@@ -213,6 +215,8 @@ class Config(Section):
     map: Map = Map()
     validation: Validate = Field(Validate(), alias="validate")  # pydantic owns the attribute `validate`
     trends: Trends = Trends()
+    ensemble: Ensemble = Ensemble()
+    regions: Regions = Field({}, description="to integrate, beside `all`: {NAME: {lat: [S, N], lon: [W, E]}}")
     fetch: Fetch = Fetch()
     job: Job = Job()
     output: str = Field(min_length=1, description="the folder for everything that argomle writes")

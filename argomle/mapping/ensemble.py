@@ -1,0 +1,119 @@
+"""Conditional simulation: draw an ocean, sample it at the floats, map it like the real one, and keep what is missed.
+
+The map plus such an error is a field that agrees with the observations. All the cells map the same drawn ocean, so
+their errors are coherent in space and time.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from argomle import gp
+from argomle.mapping.cell_model import CellModel
+from argomle.mapping.ensemble_mean import JointMeanErrors, LocalMeanErrors, MeanError
+from argomle.mapping.ensemble_ocean import SimulatedOcean, SmoothParameters, effective_noise
+from argomle.mapping.neighbourhood import Neighbourhood
+from argomle.mapping.parameters import Cell
+from argomle.mapping.predict import CellPredictor, Kriging, Targets, Times
+
+_MOST_MEMBERS, _MOST_VALUES = 128, 20_000_000  # at once: members, and members × observations
+
+MeanErrors = Callable[[Kriging, Targets, np.ndarray, float], MeanError]
+
+
+class Drawn(NamedTuple):
+    """The arrays are (time, member), and NaN where mapping fails."""
+
+    cell: Cell
+    members: range
+    errors: np.ndarray  # the drawn field less its map
+    mapped: np.ndarray  # that map: what chance alone would show, in an ocean without a trend
+
+
+class TileEnsemble:
+    """The errors of the maps at `days`, in some cells that lie together.
+
+    `wider` is needed for the classic local mean alone: the observations to which that was fitted.
+    """
+
+    def __init__(
+        self,
+        around: Neighbourhood,
+        smooth: SmoothParameters,
+        cells: Sequence[Cell],
+        days: np.ndarray,
+        wider: Neighbourhood | None = None,
+    ) -> None:
+        self.around, self.smooth, self.cells, self.wider = around, smooth, cells, wider
+        self.times, self.windows = Times(around, days), [around.grown_window(cell.lat, cell.lon) for cell in cells]
+        self.used = np.zeros(around.sample.size, bool)
+        for window in self.windows:
+            self.used[window.rows] = True
+
+    def errors(self, covariates: np.ndarray) -> Iterator[Drawn]:
+        """Each cell, for some of the members at a time, until all are done.
+
+        `covariates` is (row, column, time, covariate).
+        """
+        count, size = (
+            self.smooth.config.ensemble.members,
+            self.used.sum() + (self.wider.sample.size if self.wider else 0),
+        )
+        batches = math.ceil(count / np.clip(_MOST_VALUES // max(size, 1), 4, _MOST_MEMBERS))
+        for batch in range(batches):
+            members = range(count * batch // batches, count * (batch + 1) // batches)
+            yield from self._batch(members, covariates)
+
+    def _batch(self, members: range, covariates: np.ndarray) -> Iterator[Drawn]:
+        around, ocean, days = self.around, SimulatedOcean(self.smooth, members), self.times.days
+        draws, place = ocean.measured(around.sample.take(self.used)), np.cumsum(self.used) - 1
+        mean_errors = self._mean_errors(ocean)
+        for cell, window in zip(self.cells, self.windows, strict=True):
+            predictor = CellPredictor(around, cell, CellModel(around, cell.lat, cell.lon, window=window))
+            field = ocean.field(np.full(len(days), cell.lat), np.full(len(days), cell.lon), days)
+            errors, mapped = np.full((2, len(days), len(members)), np.nan)
+            for kriging, which in predictor.by_covariates(covariates[cell.place]):
+                times = self.times if isinstance(which, slice) else Times(around, days[which])
+                targets, index = Targets(times, covariates=covariates[cell.place][which]), kriging.model.index
+                unit = math.sqrt(around.model.field_variance(kriging.parameters))  # keeps single precision in range
+                deviations = [own / unit for own in ocean.deviations(kriging.parameters, around.errors[index])]
+                measured = draws.combined(deviations, place[index])
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    mean = mean_errors and mean_errors(kriging, targets, measured, unit)
+                    mapped[which] = unit * _mapped(kriging, targets, measured, mean)
+                    errors[which] = unit * field.combined(deviations, which) - mapped[which]
+            yield Drawn(cell, members, errors, mapped)
+
+    def _mean_errors(self, ocean: SimulatedOcean) -> MeanErrors | None:
+        if self.around.config.mean.joint:
+            return JointMeanErrors(ocean, *np.array([(cell.lat, cell.lon) for cell in self.cells]).T)
+        if not self.wider:
+            return None
+        unit = math.sqrt(self.around.model.field_variance(self.cells[0].parameters))
+        return LocalMeanErrors(ocean, self.wider, unit)
+
+
+def _weights(kriging: Kriging, rows: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """Under heavy-tailed noise the weights depend on the values, so those of a Gaussian noise stand in."""
+    around = kriging.around
+    if not around.model.heavy_tailed:
+        return kriging.weights(rows, where)[0]
+    parameters = kriging.parameters | {"sigma": float(effective_noise(around.config, kriging.parameters))}
+    model = gp.Model(around.model.kernel, time=around.model.time)
+    return gp.kriging_weights(model, parameters, kriging.model.coordinates[rows], where)[0]
+
+
+def _mapped(kriging: Kriging, targets: Targets, measured: np.ndarray, mean: MeanError | None) -> np.ndarray:
+    """The map of the drawn measurements, less the drawn mean, (targets, members)."""
+    where = kriging.coordinates(targets)
+    found = np.full((len(where), measured.shape[1]), np.nan)
+    for group, rows in kriging.neighbours(targets.times, where):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            weights = _weights(kriging, rows, where[group]).T
+            found[group] = weights.astype(np.float32) @ measured[rows]
+            if mean:
+                found[group] -= (mean.wanted[group] - weights @ mean.observed[rows]) @ mean.coefficients
+    return found

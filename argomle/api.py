@@ -194,6 +194,31 @@ def trends(
 
 
 @_documented
+def integrate(
+    config: Source, overrides: Iterable[str] = (), *, overwrite: bool = False, progress: bool = False
+) -> "xarray.Dataset":
+    """Integrate the maps over `all` and each of `regions`, and return integrals.nc, on (region, time, pres).
+
+    VAR_mean is in the variable's units, VAR_total in those times m², and VAR_trend is per decade. Their errors come
+    from an ensemble, whose series are in VAR_mean_members.
+
+    Parameters
+    ----------
+    {shared}
+    {overwrite}
+
+    Examples
+    --------
+    {run}
+    >>> maps = argomle.map(config)
+    >>> found = argomle.integrate(config, ["regions.north={lat: [21, 22]}", "ensemble.members=20"])
+    >>> found.region.values.tolist(), found.temp_mean_error.shape
+    (['all', 'north'], (2, 36, 1))
+    """
+    return _load(_stage("integrate", config, overrides, progress, overwrite))
+
+
+@_documented
 def predict(
     config: Source,
     table: "str | os.PathLike[str] | pandas.DataFrame | xarray.Dataset",

@@ -19,11 +19,14 @@ from argomle.config import Config, load_config
 from argomle.errors import InputError
 from argomle.field import calendar
 from argomle.products import units
+from argomle.products.gridfile import load_dataset
 from argomle.runner.progress import Reporter
 from argomle.runner.session import Session
 from argomle.stages.climatology import Run
 from argomle.stages.in_memory import observations_in_memory
+from argomle.stages.integrate import Integrate
 from argomle.stages.maps import Map
+from argomle.stages.members import Members
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.predict import COLUMNS, Points, Predict, check_coverage
 from argomle.stages.validate import Validate
@@ -175,6 +178,82 @@ class Mapper:
             stage = Validate(session, observations)
             stage.work()
             return pd.DataFrame(stage.result())
+
+    def ensemble(self, times: Any = None, *, members: int | None = None, seed: int | None = None) -> xr.Dataset:
+        """Fields that agree with the observations, on (member, time, pres, lat, lon), as ensemble.nc has them.
+
+        They scatter about the map by its standard error, and are coherent in space and time. So the scatter of any
+        statistic over the members is that statistic's error.
+
+        Parameters
+        ----------
+        times : dates, or months such as "2016-02"
+            As for `map`.
+        members, seed : int
+            How many fields, and which. By default `ensemble.members` and `ensemble.seed`.
+
+        Examples
+        --------
+        >>> import argomle
+        >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2016), lat=(18, 24), lon=(-44, -38))
+        >>> mapper = argomle.Mapper(grid={"lat": [20, 22], "lon": [-42, -40], "mask_land": False})
+        >>> mapper.fit(table, "temp", level=300).ensemble("2016-02", members=10).temp.shape
+        (10, 1, 1, 2, 2)
+        """
+        with self._integrating(times, members, seed, {"regions": {}, "ensemble.keep": True}) as stage:
+            return load_dataset(Members(stage.ensemble).whole())
+
+    def integrate(
+        self,
+        regions: Mapping[str, Any] | None = None,
+        times: Any = None,
+        *,
+        members: int | None = None,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Each region's mean, total and trend, with errors from an ensemble, as integrals.nc has them.
+
+        Series are on (region, time, pres). VAR_mean is in the variable's units, VAR_total in those times m², and
+        VAR_trend is per decade.
+
+        Parameters
+        ----------
+        regions : mapping
+            {name: {"lat": [south, north], "lon": [west, east]}} or {name: {"path": file, "variable": mask}}. By
+            default the configuration's. The region "all" always exists.
+        times, members, seed
+            As for `ensemble`.
+
+        Examples
+        --------
+        >>> import argomle
+        >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2016), lat=(18, 24), lon=(-44, -38))
+        >>> mapper = argomle.Mapper(grid={"lat": [20, 22], "lon": [-42, -40], "mask_land": False})
+        >>> found = mapper.fit(table, "temp", level=300).integrate({"north": {"lat": [21, 22]}}, members=20)
+        >>> found.temp_mean_error.sel(region="north").shape
+        (24, 1)
+        """
+        changes: dict[str, Any] = {"ensemble.keep": False} | ({} if regions is None else {"regions": regions})
+        with self._integrating(times, members, seed, changes) as stage:
+            return load_dataset(stage.result())
+
+    @contextlib.contextmanager
+    def _integrating(
+        self, times: Any, members: int | None, seed: int | None, changes: dict[str, Any]
+    ) -> Iterator[Integrate]:
+        given = {"map.times": None if times is None else _moments(times)}
+        chosen = (given | {"ensemble.members": members, "ensemble.seed": seed}).items()
+        observations = self._observations(changes | {key: value for key, value in chosen if value is not None})
+        with self._session(observations.config) as session:
+            maps = Map(session, observations)
+            stage = Integrate(session, maps)
+            try:
+                maps.work()
+                stage.work()
+                yield stage
+            finally:
+                for store in (*maps.stores.values(), *stage.ensemble.stores.values()):
+                    store.clear()
 
     def __repr__(self) -> str:
         if not self._fitted:

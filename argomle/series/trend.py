@@ -31,7 +31,7 @@ class Trend:
     """`trend` ± `half_width` is the 95% interval, per year. `fitted` is the model at every time, gaps too.
 
     `parameters` holds the noise's, and the relaxation time `tau` in years. It is empty, and the errors are NaN, when
-    the series has no scatter about the model.
+    the series has no scatter about the model. `freedom` is the degrees of freedom of the standard error.
     """
 
     trend: float
@@ -40,6 +40,7 @@ class Trend:
     parameters: dict[str, float]
     fitted: np.ndarray
     converged: bool
+    freedom: float = math.nan
 
 
 class _Regression(Model):
@@ -195,7 +196,7 @@ def fit_trend(
     error = float(unit * math.sqrt(variance))
     fitted = design @ first + unit * curve.predict(p[:k], t)
     half_width = error * float(special.stdtrit(freedom, 0.975))
-    return Trend(float(first[1] + unit * p[1]), error, half_width, parameters, fitted, best.converged)
+    return Trend(float(first[1] + unit * p[1]), error, half_width, parameters, fitted, best.converged, freedom)
 
 
 def _restrict(likelihood: Likelihood, p: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float, float]:

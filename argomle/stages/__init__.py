@@ -32,6 +32,11 @@ STAGES = {
         "Cross-validate the fitted model. It is compared with a fixed covariance and the mean alone.",
     ),
     "trends": Entry("trends.Trends", ("trends.nc",), "Fit a trend to each cell's series in maps.nc, into trends.nc."),
+    "integrate": Entry(
+        "integrate.Integrate",
+        ("integrals.nc", "ensemble_sample.nc", "ensemble.nc"),
+        "Integrate maps.nc over regions, into integrals.nc. An ensemble gives the series and trends their errors.",
+    ),
 }
 SUBMITTABLE = tuple(STAGES)
 PRODUCTS = (*(product for entry in STAGES.values() for product in entry.products), "report.html")

@@ -8,7 +8,9 @@ from argomle.cluster import stop
 from argomle.config.schema import Trends as TrendSettings
 from argomle.errors import InputError
 from argomle.field.calendar import YEAR
-from argomle.products.trends import Status, read_band, read_layout, write_trends
+from argomle.field.levels import describe_level
+from argomle.products.maps_file import read_field, read_layout
+from argomle.products.trends import Status, write_trends
 from argomle.runner.checkpoints import Result, Workspace
 from argomle.runner.recipes import version_of
 from argomle.runner.session import Session
@@ -16,7 +18,9 @@ from argomle.runner.stage import Stage
 from argomle.runner.tasks import Task
 from argomle.series import region
 from argomle.series.autocorrelated import whole_lags
+from argomle.series.mapped import Simulated, discoveries, with_mapping_error
 from argomle.series.trend import TooShort, design_for, fit_trend, named_noise, sampling_step
+from argomle.stages.trend_errors import MappingErrors
 
 BAND_CELLS = 1000  # a few seconds of work, and a few megabytes
 
@@ -26,7 +30,7 @@ Fields = dict[str, np.ndarray]
 def _field_names(settings: TrendSettings) -> list[str]:
     noise = [f"noise_{parameter.name}" for parameter in named_noise(settings.noise, 1.0).parameters]
     model = ["tau"] if settings.model == "relaxation" else []
-    return ["trend", "trend_se", "trend_ci95", "significant", "status", *noise, *model]
+    return ["trend", "trend_se", "freedom", "status", *noise, *model]
 
 
 def _fit_series(
@@ -49,8 +53,7 @@ def _fit_series(
         "status": Status.OK if found.converged else Status.NOT_CONVERGED,
         "trend": 10 * found.trend,
         "trend_se": 10 * found.standard_error,
-        "trend_ci95": 10 * found.half_width,
-        "significant": abs(found.trend) > found.half_width if found.converged else np.nan,
+        "freedom": found.freedom,
     }
     for name, value in found.parameters.items():
         fields |= {name: YEAR * value} if name == "tau" else {f"noise_{name}": value}
@@ -61,7 +64,7 @@ def fit_band(
     path: Path, variable: str, level: int, rows: slice, years: np.ndarray, areas: np.ndarray, settings: TrendSettings
 ) -> Result:
     """Each field on some rows of latitude, and what the fitted cells add to the regional mean."""
-    series = read_band(path, variable, level, rows)
+    series = read_field(path, variable, level, rows).reshape(len(years), -1).T
     fields = {name: np.full(areas.shape, np.nan) for name in _field_names(settings)}
     for cell, values in enumerate(series):
         stop.check()
@@ -98,8 +101,9 @@ class Trends(Stage):
                 Path("work", "trends", f"{name}-{level}"), recipe | version_of("trends")
             )
             for name in layout.variables
-            for level in range(len(layout.levels))
+            for level in range(len(layout.levels(name)))
         }
+        self.mapping = MappingErrors(session, self.source, layout)
         self.results: dict[str, Fields] = {}
 
     def work(self) -> bool:
@@ -109,49 +113,71 @@ class Trends(Stage):
             for level, store in self.stores.items()
             for rows in self.bands
         ]
-        return self.session.run("trends", "bands", tasks, share=True)
+        return all([self.session.run("trends", "bands", tasks, share=True), self.mapping.work()])
+
+    def _level(self, variable: str, level: int) -> Fields:
+        """One level's results, from its bands."""
+        store, names = self.stores[variable, level], _field_names(self.settings)
+        cells, parts = {name: np.full(self.layout.areas.shape, np.nan) for name in names}, []
+        for rows in self.bands:
+            stop.check()
+            arrays = store.read(f"{rows.start:04d}").arrays
+            parts.append(region.Sums._make(arrays[f"sum_{name}"] for name in region.Sums._fields))
+            for name in names:
+                cells[name][rows] = arrays[name]
+        series = region.weighted_mean(parts)
+        found, curve = _fit_series(self.layout.years, series, self.settings)
+        of_cells, of_region = self.mapping.of(variable, level, np.isfinite(series))
+        cells = _judged(cells, of_cells)
+        regional = _judged({name: np.array(found.get(name, np.nan), float) for name in names}, of_region)
+        regional |= {"series": series, "fit": curve + 0 * self.layout.years}
+        cells["significant_fdr"] = discoveries(cells["p_value"], self.settings.fdr)
+        return cells | {f"regional_{name}": values for name, values in regional.items()}
 
     def write(self) -> None:
-        layout, names = self.layout, _field_names(self.settings)
-        years, count = layout.years, len(layout.levels)
-        shapes = dict.fromkeys(names, (count, *layout.areas.shape)) | {f"regional_{name}": (count,) for name in names}
-        shapes |= dict.fromkeys(("regional_series", "regional_fit"), (len(years), count))
-        self.results = {
-            name: {key: np.full(shape, np.nan) for key, shape in shapes.items()} for name in layout.variables
-        }
-        for (variable, level), store in self.stores.items():
-            result, parts = self.results[variable], []
-            for rows in self.bands:
-                stop.check()
-                arrays = store.read(f"{rows.start:04d}").arrays
-                parts.append(region.Sums._make(arrays[f"sum_{name}"] for name in region.Sums._fields))
-                for name in names:
-                    result[name][level, rows] = arrays[name]
-            series = region.weighted_mean(parts)
-            regional, curve = _fit_series(years, series, self.settings)
-            result["regional_series"][:, level], result["regional_fit"][:, level] = series, curve
-            for name, value in regional.items():
-                result[f"regional_{name}"][level] = value
+        layout = self.layout
+        for variable in layout.variables:
+            levels = [self._level(variable, level) for level in range(len(layout.levels(variable)))]
+            self.results[variable] = {
+                name: np.stack([level[name] for level in levels], axis=int(values.ndim == 1))
+                for name, values in levels[0].items()
+            }
         statuses = set().union(*(np.unique(result["status"]).tolist() for result in self.results.values()))
         if statuses <= {Status.TOO_SHORT, Status.NO_DATA}:
             raise InputError(
                 f"{self.source}: every cell's record is empty or too short for a trend. Map two years or more."
             )
-        configuration = layout.configuration | {"trends": self.settings.model_dump(mode="json")}
-        write_trends(self.path, layout, self.results, YEAR * sampling_step(years), configuration)
+        configuration = layout.configuration | self.config.model_dump(mode="json", include={"trends", "ensemble"})
+        methods = {variable: self.mapping.method(variable) for variable in layout.variables}
+        write_trends(self.path, layout, self.results, YEAR * sampling_step(layout.years), configuration, methods)
 
     def summary(self) -> list[str]:
         lines = [
-            _summary(name if pres is None else f"{name} at {pres:g} dbar", result, level)
+            _summary(describe_level(name, vertical), result, level, self.settings.fdr)
             for name, result in self.results.items()
-            for level, pres in enumerate(self.layout.levels)
+            for level, vertical in enumerate(self.layout.levels(name))
         ]
-        return [*lines, f"The trends are in {self.path}"]
+        return [*lines, *self.mapping.notes(), f"The trends are in {self.path}"]
 
 
-def _summary(label: str, result: Fields, level: int) -> str:
+def _judged(fields: Fields, simulated: Simulated) -> Fields:
+    """The fields of the product, from those of the series alone."""
+    trend, own = fields["trend"], {name: values for name, values in fields.items() if name != "freedom"}
+    error, half_width, p_value = with_mapping_error(trend, fields["trend_se"], fields["freedom"], simulated)
+    p_value = np.where(fields["status"] == Status.OK, p_value, np.nan)
+    return own | {
+        "trend_se": error,
+        "trend_mapping_se": np.where(np.isnan(error), np.nan, simulated.mapping),
+        "trend_ci95": half_width,
+        "p_value": p_value,
+        "significant": np.where(np.isnan(p_value), np.nan, np.abs(trend) > half_width),
+    }
+
+
+def _summary(label: str, result: Fields, level: int, fdr: float) -> str:
     counts = {status: int((result["status"][level] == status).sum()) for status in Status}
     line = f"{label}: {counts[Status.OK]} cells fitted, {int((result['significant'][level] == 1).sum())} significant"
+    line += f" ({int((result['significant_fdr'][level] == 1).sum())} at a false discovery rate of {100 * fdr:g}%)"
     line += "".join(f", {n} {status.name.lower().replace('_', ' ')}" for status, n in counts.items() if status and n)
     trend, error = result["regional_trend"][level], result["regional_trend_se"][level]
     if np.isnan(error):

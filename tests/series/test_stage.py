@@ -17,6 +17,7 @@ from argomle.products.provenance import TIME_UNITS, provenance
 from argomle.runner.progress import Reporter
 from argomle.runner.session import Session
 from argomle.runner.stage import complete
+from argomle.series import mapped
 from argomle.stages import trends as stage
 
 DATES = pd.date_range("2004-01-01", periods=120, freq="MS") + pd.Timedelta(days=14)
@@ -189,3 +190,15 @@ def test_the_settings_of_the_maps_are_recorded_and_not_those_of_the_moment(tmp_p
     write_maps(tmp_path, field)
     recorded = json.loads(run(tmp_path, harmonics=1)[0].argomle_config)
     assert (recorded["window"], recorded["trends"]["harmonics"]) == ({"radius_km": 123}, 1)
+
+
+def test_the_false_discovery_rate_follows_benjamini_and_hochberg():
+    p_values = np.array([0.03, np.nan, 0.001, 0.9, 0.019, 0.045])  # the five limits are 0.01, 0.02 … 0.05
+    np.testing.assert_array_equal(mapped.discoveries(p_values, 0.05 + 1e-9), [1, np.nan, 1, 0, 1, 0])
+
+
+def test_a_mapping_error_is_added_and_chance_is_a_floor():
+    alone = mapped.with_mapping_error(2.0, 1.0, 10.0, mapped.Simulated(0))
+    assert alone == pytest.approx((1, 2.228, 0.0734), abs=1e-3)  # Student's t with 10 degrees of freedom
+    assert mapped.with_mapping_error(2.0, 3.0, 1e6, mapped.Simulated(4, 1))[:2] == pytest.approx((5, 9.8), abs=1e-3)
+    assert mapped.with_mapping_error(2.0, 3.0, 1e6, mapped.Simulated(4, 10))[:2] == pytest.approx((10, 19.6), abs=1e-3)

@@ -1,0 +1,83 @@
+"""The error that mapping gives a trend: from the ensemble if the fit is at hand, and otherwise from maps.nc alone."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from argomle.config.regions import ALL
+from argomle.errors import InputError
+from argomle.products.maps_file import Layout, read_field
+from argomle.products.observations import stored_name
+from argomle.runner.session import Session
+from argomle.series.mapped import Regression, Simulated
+from argomle.stages.ensemble import Ensemble, map_reader
+from argomle.stages.levels import OBSERVATIONS, VariableLevel
+from argomle.stages.maps import Map
+
+
+class MappingErrors:
+    """Of the trends of the maps at `path`. A level is given by its variable and its number there."""
+
+    def __init__(self, session: Session, path: Path, layout: Layout) -> None:
+        self.path, self.layout, self.members = path, layout, session.config.ensemble.members
+        self.regression = Regression(layout.years, session.config.trends.harmonics)
+        self.ensemble: Ensemble | None = None
+        self.levels: dict[tuple[str, int], VariableLevel] = {}  # those whose fit is at hand
+        self.why = "the fit behind the maps is not in this folder"
+        if not (session.output / OBSERVATIONS).exists():
+            return
+        self.why = "the maps were made from another fit, or with other settings, than this configuration's"
+        try:
+            maps = Map(dataclasses.replace(session, overwrite=False))
+        except InputError:
+            return
+        for level in maps.levels:
+            if layout.keys.get(level.name, "").startswith(level.fit.key):
+                name = stored_name(level.variable)
+                self.levels[name, layout.levels(name).index(level.vertical)] = level
+        if self.levels:
+            whole = {ALL: np.ones(layout.areas.shape, bool)}
+            self.ensemble = Ensemble(maps, list(self.levels.values()), layout.days, map_reader(path, layout), whole)
+
+    def work(self) -> bool:
+        return self.ensemble.work() if self.ensemble else True
+
+    def of(self, variable: str, number: int, present: np.ndarray) -> tuple[Simulated, Simulated]:
+        """Per decade: for the cells, and for a regional mean that is `present` at these times."""
+        if self.ensemble and (level := self.levels.get((variable, number))):
+            cells, freedom = self.ensemble.trend_errors(level), self.ensemble.freedom(level)
+            regional = self.regression.trend_spread(self.ensemble.regional_errors(level)[0], present)
+            usual = np.median(freedom[known]) if (known := np.isfinite(cells[0])).any() else np.nan
+            return Simulated(cells[0], cells[1], freedom), Simulated(regional[0], regional[1], usual)
+        if variable not in self.layout.with_error:
+            return Simulated(0.0), Simulated(0.0)
+        errors = read_field(self.path, f"{variable}_error", number)
+        errors[np.isnan(read_field(self.path, variable, number))] = np.nan
+        cells = np.apply_along_axis(self.regression.cautious_error, 0, errors)
+        known = np.isfinite(cells)
+        whole = np.average(cells[known], weights=self.layout.areas[known]) if known.any() else np.nan
+        return Simulated(cells), Simulated(whole)
+
+    def _is_simulated(self, variable: str) -> bool:
+        return all((variable, number) in self.levels for number in range(len(self.layout.levels(variable))))
+
+    def method(self, variable: str) -> str:
+        if self._is_simulated(variable):
+            return f"with the mapping error, from an ensemble of {self.members} members"
+        if variable in self.layout.with_error:
+            return "with a cautious mapping error: errors shared within each year and, for the region, by all cells"
+        return "without mapping error"
+
+    def notes(self) -> list[str]:
+        """What to tell the user where the ensemble could not be used."""
+        lacking = [variable for variable in self.layout.variables if not self._is_simulated(variable)]
+        if not lacking:
+            return []
+        if set(lacking) & self.layout.with_error:
+            how = "is taken from the maps' own errors, cautiously, and is probably too large, above all for the region"
+        else:
+            how = "is left out, so trends may be called significant that are not"
+        return [
+            f"The mapping error of {', '.join(lacking)} {how}: {self.why}. `argomle run` and `argomle map` mend that."
+        ]

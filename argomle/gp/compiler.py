@@ -148,7 +148,7 @@ _warned: list[str] = []
 def _warn(cause: str) -> None:
     if not _warned:
         _warned.append(cause)
-        advice = "The results are the same, but take several times longer. Another version of numba may mend it"
+        advice = "The results are the same, but take 20 times as long. Another version of numba may mend it"
         warnings.warn(f"argomle could not compile its engine, and uses NumPy. {advice}: {cause}", RuntimeWarning, 2)
 
 

@@ -36,14 +36,22 @@ class Fit:
     at_bound : the parameters that ended on a bound of the search.
     n_obs, n_eval : the numbers of observations, and of evaluations of the likelihood.
     approximate : whether Vecchia's approximation was used.
+    model : the kernel and the noise.
     free : the names of the k fitted parameters.
     prior_share : each one's posterior variance over its prior variance: near 1 if the data are silent, and near 0 if
         they decide. It is 0 if fixed or without a prior.
     gradient, information : (k,) and (k, k), of the data's nll alone, in the logarithms of `free`. Only with a prior.
+    _curvature : private; what a neighbouring window's fit starts with.
 
     Examples
     --------
-    See `fit`.
+    >>> import numpy as np
+    >>> from argomle import gp
+    >>> days = np.arange(0.0, 360, 10)
+    >>> model = gp.Model(fixed={"theta_lat": 100, "theta_lon": 100})
+    >>> found = gp.fit(gp.Likelihood(np.column_stack([0 * days, 0 * days, days]), np.sin(days / 30), model=model))
+    >>> found.free, found.parameters["theta_lat"], "sigma" in found.undetermined
+    (('phi', 'theta_t', 'sigma'), 100, True)
     """
 
     parameters: dict[str, float]
@@ -103,11 +111,13 @@ def fit(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from argomle import gp
     >>> random = np.random.default_rng(0)
     >>> where = random.uniform(0, [900, 900, 365], (400, 3))
     >>> truth = {"phi": 1, "theta_lat": 150, "theta_lon": 300, "theta_t": 60}
-    >>> field = np.linalg.cholesky(Model().covariance(truth, where, where)) @ random.normal(size=400)
-    >>> found = fit(Likelihood(where, field + random.normal(0, 0.3, 400)))
+    >>> field = np.linalg.cholesky(gp.Model().covariance(truth, where, where)) @ random.normal(size=400)
+    >>> found = gp.fit(gp.Likelihood(where, field + random.normal(0, 0.3, 400)))
     >>> found.status.name, 100 < found.parameters["theta_lat"] < 225
     ('OK', True)
     """

@@ -47,7 +47,8 @@ class Parameter(NamedTuple):
 
     Examples
     --------
-    >>> Parameter("season_variance", "variance", "variance of the annual cycle").name
+    >>> from argomle import gp
+    >>> gp.Parameter("season_variance", "variance", "variance of the annual cycle").name
     'season_variance'
     """
 

@@ -15,7 +15,16 @@ _SWEEPS = 12
 
 
 class Prediction(NamedTuple):
-    """The field's mean and standard error, without the observations' noise."""
+    """The field's `mean` and its standard `error`, each (m,) in the values' units, without the observations' noise.
+
+    Examples
+    --------
+    >>> from argomle import gp
+    >>> parameters = {"phi": 4.0, "theta_lat": 100, "theta_lon": 100, "theta_t": 30, "sigma": 1.0}
+    >>> far_away = gp.predict([[0, 0, 0]], [5.0], [[9000, 0, 0]], parameters)
+    >>> far_away.mean.round(3).tolist(), far_away.error.round(3).tolist()
+    ([0.0], [2.0])
+    """
 
     mean: np.ndarray
     error: np.ndarray
@@ -31,7 +40,25 @@ def predict(
     floats: ArrayLike | None = None,
     errors: ArrayLike | None = None,
 ) -> Prediction:
-    """The field at `targets` (m, 3), given observations that all belong to one block. One factorisation serves all."""
+    """Krige the field at `targets` from observations that all belong to one block. One factorisation serves all.
+
+    Parameters
+    ----------
+    coordinates : (n, 3) north, east (usually km) and days.
+    values : (n,) anomalies. None may be NaN or masked.
+    targets : (m, 3) in the units of `coordinates`.
+    parameters : by name, as a `Fit` holds them.
+    model : by default exponential and Gaussian.
+    floats, errors : (n,) as for `Likelihood`.
+
+    Examples
+    --------
+    >>> from argomle import gp
+    >>> parameters = {"phi": 3.0, "theta_lat": 100, "theta_lon": 100, "theta_t": 30, "sigma": 1.0}
+    >>> mean, error = gp.predict([[0, 0, 0]], [2.0], [[0, 0, 0], [100, 0, 0]], parameters)
+    >>> mean.round(2).tolist(), error.round(2).tolist()
+    ([1.5, 0.55], [0.87, 1.64])
+    """
     model = model or Model()
     points, slots = (
         as_points(model, coordinates, values, floats, errors),
@@ -78,8 +105,9 @@ def kriging_weights(
 
     Examples
     --------
+    >>> from argomle import gp
     >>> parameters = {"phi": 3.0, "theta_lat": 100, "theta_lon": 100, "theta_t": 30, "sigma": 1.0}
-    >>> weights, variance = kriging_weights(Model(), parameters, [[0, 0, 0]], [[0, 0, 0]])
+    >>> weights, variance = gp.kriging_weights(gp.Model(), parameters, [[0, 0, 0]], [[0, 0, 0]])
     >>> weights.round(3).tolist(), variance.round(3).tolist()
     ([[0.75]], [0.75])
     """
@@ -123,7 +151,21 @@ def _propagate(
 
 
 class Forecast(NamedTuple):
-    """Predictions of observations: a Gaussian of this mean and variance, plus t-noise if a `table` is given."""
+    """Predictions of m observations, noise included.
+
+    Attributes
+    ----------
+    mean, variance : (m,) of a Gaussian, in the values' units and their square.
+    table : under heavy-tailed noise, the mixture that is added to that Gaussian.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from argomle import gp
+    >>> residual, log_score, probability = gp.Forecast(np.zeros(1), np.ones(1)).score(np.array([1.96]))
+    >>> probability.round(3).tolist()
+    [0.975]
+    """
 
     mean: np.ndarray
     variance: np.ndarray

@@ -48,7 +48,13 @@ class MeanPosterior(NamedTuple):
 
     Examples
     --------
-    See `Likelihood.mean_posterior`.
+    >>> import numpy as np
+    >>> from argomle import gp
+    >>> constant = gp.MeanTerms(np.ones((2, 1)), [gp.MeanGroup.flat(1)])
+    >>> likelihood = gp.Likelihood(np.zeros((2, 3)), [10.0, 12.0], blocks=[2015, 2016], mean=constant)
+    >>> found = likelihood.mean_posterior(np.log([3, 100, 100, 30, 1]))
+    >>> found.coefficients.round(6).tolist(), found.covariance.round(6).tolist()
+    ([11.0], [[2.0]])
     """
 
     coefficients: np.ndarray
@@ -79,7 +85,8 @@ class Likelihood:
 
     Examples
     --------
-    >>> likelihood = Likelihood([[0, 0, 0], [50, 0, 10], [0, 80, 20]], [0.3, 0.1, -0.4])
+    >>> from argomle import gp
+    >>> likelihood = gp.Likelihood([[0, 0, 0], [50, 0, 10], [0, 80, 20]], [0.3, 0.1, -0.4])
     >>> z = likelihood.logarithms({"phi": 1, "theta_lat": 100, "theta_lon": 200, "theta_t": 30, "sigma": 0.3})
     >>> round(likelihood.value(z), 2), likelihood.gradient(z).shape, likelihood.information(z).shape
     (2.8, (5,), (5, 5))
@@ -265,17 +272,7 @@ class Likelihood:
         return self._with_prior(loading.T @ in_slots @ loading)
 
     def mean_posterior(self, z: ArrayLike) -> MeanPosterior:
-        """The mean's coefficients and their errors at z. It costs about as much as `value`.
-
-        Examples
-        --------
-        >>> from argomle.gp import MeanGroup
-        >>> constant = MeanTerms(np.ones((2, 1)), [MeanGroup.flat(1)])
-        >>> likelihood = Likelihood(np.zeros((2, 3)), [10.0, 12.0], blocks=[2015, 2016], mean=constant)
-        >>> found = likelihood.mean_posterior(np.log([3, 100, 100, 30, 1]))
-        >>> found.coefficients.round(6).tolist(), found.covariance.round(6).tolist()
-        ([11.0], [[2.0]])
-        """
+        """The mean's coefficients and their errors at z. It costs about as much as `value`."""
         z = self._point(z)
         if self.mean is None:
             raise InputError("this likelihood has no mean: make it with `mean=MeanTerms(...)`.")

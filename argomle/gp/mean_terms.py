@@ -34,7 +34,8 @@ class SineBasis:
 
     Examples
     --------
-    >>> SineBasis(750, size=36).at(north=[0, 100], east=[0, -200]).shape
+    >>> from argomle import gp
+    >>> gp.SineBasis(750, size=36).at(north=[0, 100], east=[0, -200]).shape
     (2, 36)
     """
 
@@ -71,12 +72,15 @@ def _wave_numbers(size: int) -> np.ndarray:
 class MeanGroup:
     """A run of columns of B, and the prior variances of their coefficients. Make one with the four methods below.
 
-    A coefficient's variance is in the values' units squared, over its column's units squared.
+    A coefficient's variance is in the values' units squared, over its column's units squared. A group holds
+    each column's `weights`, its fitted `parameters`, and for a standing field the waves' `frequencies`.
 
     Examples
     --------
-    >>> season = MeanGroup.shrunk(2, Parameter("season", "variance", "variance of the annual cycle"))
-    >>> MeanTerms(np.ones((5, 3)), [MeanGroup.flat(1), season]).variances({"season": 4.0}).round(6).tolist()
+    >>> import numpy as np
+    >>> from argomle import gp
+    >>> season = gp.MeanGroup.shrunk(2, gp.Parameter("season", "variance", "variance of the annual cycle"))
+    >>> gp.MeanTerms(np.ones((5, 3)), [gp.MeanGroup.flat(1), season]).variances({"season": 4.0}).round(6).tolist()
     [inf, 4.0, 4.0]
     """
 
@@ -142,9 +146,11 @@ class MeanTerms:
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from argomle import gp
     >>> north = np.linspace(-400, 400, 9)
-    >>> bend = MeanGroup.shrunk(1, Parameter("bend", "variance", "variance of the curvature"))
-    >>> mean = MeanTerms(np.column_stack([north**0, north, 0 * north, north**2]), [MeanGroup.flat(3), bend])
+    >>> bend = gp.MeanGroup.shrunk(1, gp.Parameter("bend", "variance", "variance of the curvature"))
+    >>> mean = gp.MeanTerms(np.column_stack([north**0, north, 0 * north, north**2]), [gp.MeanGroup.flat(3), bend])
     >>> mean.free, mean.dropped.tolist()
     (('bend',), [False, False, True, False])
     """

@@ -58,7 +58,8 @@ class Model:
 
     Examples
     --------
-    >>> model = Model("matern32", fixed={"theta_t": 30})
+    >>> from argomle import gp
+    >>> model = gp.Model("matern32", fixed={"theta_t": 30})
     >>> model.free
     ('phi', 'theta_lat', 'theta_lon', 'sigma')
     >>> parameters = {"phi": 2.0, "theta_lat": 100, "theta_lon": 200, "sigma": 0.5}

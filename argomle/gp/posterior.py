@@ -35,10 +35,11 @@ class Posterior:
 
     Examples
     --------
-    >>> from argomle.gp import MeanGroup, MeanTerms
-    >>> constant = MeanTerms(np.ones((3, 1)), [MeanGroup.flat(1)])
-    >>> likelihood = Likelihood(np.zeros((3, 3)), [10.0, 12.0, 17.0], [2014, 2015, 2016], mean=constant)
-    >>> posterior = Posterior(likelihood, {"phi": 3, "theta_lat": 100, "theta_lon": 100, "theta_t": 30, "sigma": 1})
+    >>> import numpy as np
+    >>> from argomle import gp
+    >>> constant = gp.MeanTerms(np.ones((3, 1)), [gp.MeanGroup.flat(1)])
+    >>> likelihood = gp.Likelihood(np.zeros((3, 3)), [10.0, 12.0, 17.0], [2014, 2015, 2016], mean=constant)
+    >>> posterior = gp.Posterior(likelihood, {"phi": 3, "theta_lat": 100, "theta_lon": 100, "theta_t": 30, "sigma": 1})
     >>> posterior.leave_one_out([2]).mean.round(6).tolist()
     [11.0]
     >>> posterior.predict([[0, 0, 0]], blocks=[2016], basis=[[1]]).mean.round(6).tolist()

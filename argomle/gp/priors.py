@@ -22,7 +22,8 @@ class Prior:
 
     Examples
     --------
-    >>> prior = Prior({"phi": 0.5, "theta_lat": 150}, {"phi": 0.75, "theta_lat": 0.35})
+    >>> from argomle import gp
+    >>> prior = gp.Prior({"phi": 0.5, "theta_lat": 150}, {"phi": 0.75, "theta_lat": 0.35})
     >>> prior.centre["theta_lat"]
     150
     """

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import importlib
 import os
+import signal
 import sys
 import typing
 from itertools import accumulate, count
@@ -21,7 +22,6 @@ from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, mod
 from argomle.gp import compiler
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}  # nothing raises, and nothing is allocated
-_FROM_LIBM = {"exp", "expm1", "log", "log1p", "sqrt", "copysign", "fabs"}
 _WHOLE = ir.IntType(64)
 _SOMEWHERE = ctypes.c_void_p()  # for numba to write its pointers to
 
@@ -109,7 +109,8 @@ def translate(entry: str, kinds: str) -> bytes:
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
     passes.getModulePassManager().run(module, passes)
     outside = {symbol.name for symbol in (*module.functions, *module.global_variables) if symbol.is_declaration}
-    if missing := {name for name in outside - _FROM_LIBM if not name.startswith("llvm.")}:
+    system = ctypes.CDLL(None)  # the C library's functions, such as exp, are in every process
+    if missing := {name for name in outside if not name.startswith("llvm.") and not hasattr(system, name)}:
         raise RuntimeError(f"{entry} would need numba at run time, for {', '.join(sorted(missing))}")
     return machine.emit_object(module)
 
@@ -123,6 +124,8 @@ def _skip_loading() -> None:
 
 
 def main(entry: str, kinds: str) -> None:
+    for stop in (signal.SIGTERM, signal.SIGUSR1):  # a scheduler's warning to the job is not a broken compiler
+        signal.signal(stop, signal.SIG_IGN)
     gc.disable()
     _skip_loading()
     sys.stdout.buffer.write(compiler.ENTRY_SYMBOL.encode() + translate(entry, kinds))

@@ -3,34 +3,29 @@
 
     compare_models.py CONFIG [--set validate.holdout=0.2] [--models exponential/gaussian two-scale/arma11]
 
-Each model gets a folder inside the configuration's output, so a second call does only what is new.
+Each model gets a folder inside the configuration's output, so a second call does only what is new. Under
+`estimator: joint`, name the models: it has no heavy-tailed ones.
 """
 
 import argparse
 
 import pandas as pd
+from benchmark_release import stage_seconds
 
-from argomle import load_config
-from argomle.runner.session import open_session, read_journal
-from argomle.stages import commands
-from argomle.stages.validate import ROWS, validate
+import argomle
 
 MODELS = [f"exponential/{noise}" for noise in ("gaussian", "ar1", "arma11", "student-t", "cauchy")]
-MODELS += [f"{kernel}/gaussian" for kernel in ("matern32", "matern52", "two-scale")]
+MODELS += [f"{kernel}/gaussian" for kernel in ("matern32", "matern52", "gaussian", "two-scale")]
 
 
 def scores(config, model):
     kernel, noise = model.split("/")
-    config = load_config(
-        config, [f"model.kernel={kernel}", f"model.noise={noise}", f"output={config.output}/{kernel}-{noise}"]
-    )
-    with open_session(config) as session:
-        commands.run(session)
-        validate(session)
-    tasks = read_journal(session.output)
-    first_merge = [task["stage"] for task in tasks].index("merge")  # the holdout's fit comes after it
-    seconds = sum(task["seconds"] for task in tasks[:first_merge] if task["stage"] == "fit")
-    return pd.read_json(session.output / ROWS).query("model == 'fitted'").assign(model=model, seconds=seconds)
+    output = config.resolve(config.output) / f"{kernel}-{noise}"
+    config = argomle.load_config(config, [f"model.kernel={kernel}", f"model.noise={noise}", f"output={output}"])
+    argomle.run(config)
+    if not (cost := output / "fit-seconds.txt").exists():  # before validation adds fits of its own to the journal
+        cost.write_text(str(stage_seconds(output, "fit")))
+    return argomle.validate(config).query("model == 'fitted'").assign(model=model, seconds=float(cost.read_text()))
 
 
 def main():
@@ -39,12 +34,12 @@ def main():
     parser.add_argument("--set", action="append", default=[])
     parser.add_argument("--models", nargs="+", default=MODELS, help="kernel/noise; the first is the baseline")
     given = parser.parse_args()
-    config = load_config(given.config, given.set)
+    config = argomle.load_config(given.config, given.set)
     rows = pd.concat([scores(config, model) for model in given.models])
     for scheme, found in rows.groupby("scheme", sort=False):
         base = found[found.model == given.models[0]]
-        slabs = [f"{row.variable} {row.pres:g}".removesuffix(" nan") for row in base.itertuples()]
-        print(f"\n{scheme}, for {' / '.join(slabs)}\n")
+        levels = [f"{row.variable} {row.pres:g}".removesuffix(" nan") for row in base.itertuples()]
+        print(f"\n{scheme}, for {' / '.join(levels)}\n")
         print(f"| model | cost | RMSE | log score | 68% | 95% | 99% |\n{'|---' * 7}|")
         for model, own in found.groupby("model", sort=False):
             cells = [

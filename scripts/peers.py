@@ -1,10 +1,11 @@
-"""Other ways to fit one window. Each takes its years as (coordinates, values) and returns (nll, evaluations).
+"""Other ways to fit one window. Each takes its years as (coordinates, values) and returns (z, evaluations).
 
-All start from the same point, in log (phi, theta_lat, theta_lon, theta_t, sigma), and use their own analytic gradient
+z is log (phi, theta_lat, theta_lon, theta_t, sigma). All start from the same point, and use their own analytic gradient
 and the optimiser that their documentation shows.
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -36,7 +37,7 @@ def _textbook(years, gradient):
         return (value, slope) if gradient else value
 
     found = minimize(nll, start(years), method="BFGS", jac=gradient or None, options={"gtol": 1e-2})
-    return found.fun, found.nfev
+    return found.x, found.nfev
 
 
 def textbook(years):
@@ -86,20 +87,34 @@ def _l_bfgs_b(nll, years):
     found = minimize(
         nll, z, method="L-BFGS-B", jac=True, bounds=np.column_stack([z - 8, z + 8]), options={"ftol": 1e-7}
     )
-    return found.fun, found.nfev
+    return found.x, found.nfev
 
 
-def gpboost(years):
+def gpboost(years, neighbours=None, basis=None):
+    """With `neighbours`, its Vecchia approximation. With `basis`, it fits those columns of a mean too."""
     import gpboost
 
     x, y = (np.concatenate(part) for part in zip(*years, strict=True))
-    clusters = np.repeat(np.arange(len(years)), [len(values) for _, values in years])
+    clusters, z = np.repeat(np.arange(len(years)), [len(values) for _, values in years]), start(years)
+    options = {"gp_approx": "vecchia", "num_neighbors": neighbours} if neighbours else {}
     model = gpboost.GPModel(
-        gp_coords=x, cov_function="matern_ard", cov_fct_shape=0.5, cluster_ids=clusters, num_parallel_threads=1
+        gp_coords=x,
+        cov_function="matern_ard",
+        cov_fct_shape=0.5,
+        cluster_ids=clusters,
+        num_parallel_threads=1,
+        **options,
     )
     with warnings.catch_warnings(action="ignore"):
-        model.fit(y, params={"init_cov_pars": np.exp(start(years) * TWICE)[[4, 0, 1, 2, 3]]})
-    return model.get_current_neg_log_likelihood(), model._get_num_optim_iter()
+        model.fit(y, X=basis and basis(x), params={"init_cov_pars": np.exp(z * TWICE)[[4, 0, 1, 2, 3]]})
+    return np.log(np.asarray(model.get_cov_pars())[0][[1, 2, 3, 4, 0]]) / TWICE, model._get_num_optim_iter()
+
+
+def mean_columns(x):
+    """A quadratic in space, a trend and two harmonics."""
+    north, east, years = (x - [0, 0, x[:, 2].mean()]).T / [[500], [500], [365.25]]
+    cycle = [wave(2 * np.pi * k * years) for k in (1, 2) for wave in (np.cos, np.sin)]
+    return np.column_stack([north**0, north, east, north**2, east**2, north * east, years / 10, *cycle])
 
 
 PEERS = {
@@ -108,4 +123,10 @@ PEERS = {
     "scikit-learn": scikit_learn,
     "george": george,
     "GPBoost": gpboost,
+    "GPBoost, Vecchia with 10 neighbours": partial(gpboost, neighbours=10),
+    "GPBoost, Vecchia with 30 neighbours": partial(gpboost, neighbours=30),
+}
+JOINT_PEERS = {
+    "GPBoost": partial(gpboost, basis=mean_columns),
+    "GPBoost, Vecchia with 30 neighbours": partial(gpboost, neighbours=30, basis=mean_columns),
 }

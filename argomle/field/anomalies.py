@@ -19,9 +19,9 @@ class Anomalies:
     So an anomaly does not depend on the grid, and the usual 1° grid shares its fits with the lattice.
     """
 
-    def __init__(self, mean: LocalMean, coarseness: int = 1) -> None:
+    def __init__(self, mean: LocalMean, spacing: float | None = None) -> None:
         self.surface = cache(mean.fit)
-        self.spacing, self.sea = coarseness * lattice_spacing(mean.settings.radius_km), mean.sea
+        self.spacing, self.sea = spacing or lattice_spacing(mean.settings.radius_km), mean.sea
 
     def of(
         self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray, values: np.ndarray

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from argomle.config import Config
-from argomle.field.anomalies import Anomalies
+from argomle.field.anomalies import Anomalies, lattice_spacing
 from argomle.field.gridded import GriddedMean
 from argomle.field.mean import WIDEST, LocalMean, MeanSettings
 from argomle.field.seasons import STORED_ROWS, SeasonalMean
@@ -25,6 +25,11 @@ class MeanRemoved(NamedTuple):
     means: np.ndarray  # (STORED_ROWS, cells): a `SeasonalMean` for each cell
     screened: int  # gross outliers
     without_mean: int
+
+
+def mean_spacing(config: Config) -> float:
+    """Of the lattice about whose nodes the mean is fitted, in degrees."""
+    return lattice_spacing(config.window.radius_km) * (_FIRST_GUESS_COARSENESS if config.mean.joint else 1)
 
 
 def mean_halo_km(config: Config) -> float:
@@ -58,7 +63,7 @@ class MeanField:
             screen, radius = settings.screen_sd if settings.screen else None, config.window.radius_km
             own = MeanSettings(radius, settings.harmonics, settings.trend, screen, given is not None, epoch)
             self.local = LocalMean(*known[:4], own, interrupt, sea)
-            self.lattice = Anomalies(self.local, _FIRST_GUESS_COARSENESS if settings.joint else 1)
+            self.lattice = Anomalies(self.local, mean_spacing(config))
 
     def at_cells(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """(STORED_ROWS, cells), each from a fit about the cell's own centre."""

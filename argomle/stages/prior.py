@@ -30,13 +30,15 @@ class Nodes(NamedTuple):
     lon: np.ndarray
     spacing: float  # km
     seconds: float  # for one fit
-    observations: int
+    folds: int
 
     @classmethod
     def of(cls, level: VariableLevel) -> "Nodes":
         arrays, facts = level.mean.read(NODES)
         lat, lon = (arrays.get(name, np.empty(0)) for name in ("lat", "lon"))
-        return cls(lat, lon, float(facts["spacing"]), float(facts["seconds"]), int(facts["observations"]))
+        return cls(
+            lat, lon, float(facts["spacing"]), float(facts["seconds"]), cls.folds_for(int(facts["observations"]))
+        )
 
     def parts(self) -> list[np.ndarray]:
         """Runs of nodes that lie together."""
@@ -44,10 +46,10 @@ class Nodes(NamedTuple):
         members = [np.flatnonzero(box == number) for number in np.unique(box)]
         return [part for own in members for part in np.array_split(own, -(-len(own) // _NODES_IN_TASK))]
 
-    @property
-    def folds(self) -> int:
+    @staticmethod
+    def folds_for(observations: int) -> int:
         """How many of its fifths of the floats each node withholds in turn."""
-        return min(5, math.ceil(5 * _ERRORS_WANTED / max(self.observations, 1)))
+        return min(5, math.ceil(5 * _ERRORS_WANTED / max(observations, 1)))
 
 
 def _has_prior(level: VariableLevel) -> bool:

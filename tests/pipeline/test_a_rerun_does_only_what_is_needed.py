@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 from argomle import InputError
+from argomle.stages import STAGES
 
 
 def test_a_moved_or_touched_run_is_left_as_it_is(finished):
@@ -112,4 +113,6 @@ def test_a_plan_counts_the_cells_and_changes_nothing(finished):
     assert (plan["cells"], plan["window_sizes"][::3]) == (24, [sizes.min(), sizes.max()])
     assert 0 < plan["fit_core_hours"] < plan["core_hours"]
     assert finished.stamps("*.nc") | finished.stamps() == before
-    assert "--walltime" in finished.do("plan")
+    assert list(plan["stage_core_hours"]) == list(STAGES)
+    assert all(hours > 0 for hours in plan["stage_core_hours"].values())
+    assert "--walltime" in finished.do("plan", "estimator=joint")

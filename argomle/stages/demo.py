@@ -19,8 +19,10 @@ from argomle.runner.progress import Reporter
 from argomle.runner.session import LOCK, Session, counting
 from argomle.runner.stage import complete
 from argomle.stages.climatology import Run
+from argomle.stages.integrate import Integrate
 from argomle.stages.maps import Map
 from argomle.stages.report import SIMULATED_FLOATS, TRUTH, make_report
+from argomle.stages.truth import series_against_truth
 from argomle.stages.validate import Validate
 
 _UNITS = {"phi": "K2", "theta_lat": "km", "theta_lon": "km", "theta_t": "day", "sigma": "K"}
@@ -33,6 +35,7 @@ input:
   levels: [{level:g}]
 grid: {{lat: {lat}, lon: {lon}, step: 1}}
 window: {{by_sea: false}}  # these floats know no coasts
+validate: {{holdout: 0.2}}
 output: out
 """
 
@@ -69,10 +72,11 @@ def _scenario_in(path: Path) -> object:
 
 
 def run_demo(session: Session) -> None:
-    for stage in (Run, Map, Validate):
+    for stage in (Run, Map, Validate, Integrate):
         complete(stage(session))
     session.reporter.say(*_comparison(session.config.folder / TRUTH, session.output / Run.product))
     make_report(session)
+    session.reporter.say(*series_against_truth(session.config.folder / TRUTH, session.output))
 
 
 def _comparison(truth_path: Path, product_path: Path) -> list[str]:

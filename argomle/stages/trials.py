@@ -21,6 +21,7 @@ from argomle.mapping.sample import Sample
 from argomle.mapping.terms import all_parameters
 from argomle.products.observations import stored_name
 from argomle.runner.compiling import compile_now
+from argomle.stages.ensemble_cost import seconds_per_cell
 from argomle.stages.fit import fit_tile
 from argomle.stages.levels import VariableLevel
 from argomle.stages.maps import map_tile
@@ -68,10 +69,10 @@ def _learnt(level: VariableLevel, around: Neighbourhood, tile: Tile) -> tuple[Le
     return Learnt(np.broadcast_to(centre[:, None, None], (len(centre), *tile.shape)), spread), seconds
 
 
-def _trial(level: VariableLevel, sample: Sample, counts: WindowCounts, cell: int, days: np.ndarray) -> dict[str, float]:
+def _trial(
+    level: VariableLevel, sample: Sample, counts: WindowCounts, cell: int, days: np.ndarray, with_ensemble: bool
+) -> dict[str, float]:
     """Work on a few cells in a row. The mean's seconds are for a node, and the rest for a unit of the cells' cost."""
-    from argomle.stages.ensemble_cost import seconds_per_cell
-
     config, grid = level.config, level.grid
     row, column = divmod(cell, grid.n_lon)
     width = int(np.clip(_SECONDS_EACH / counts.cost[row, column], 2, 8))
@@ -84,8 +85,9 @@ def _trial(level: VariableLevel, sample: Sample, counts: WindowCounts, cell: int
     owners = nearest_cells(grid, enough, around.sample.lat, around.sample.lon, level.reach_km)
     seconds = {"fit": fit, "node": node * wanted.sum(), "map": _timed(map_tile, around, level, tile, learnt, days)[1]}
     seconds["validate"] = _timed(validate_tile, (around, owners), level, tile, learnt, ("loo", "lofo"))[1]
-    ensemble = seconds_per_cell(around, level, tile, fitted, days)
-    seconds |= {name: ensemble.get(name, 0.0) * wanted.sum() for name in ("trends", "integrate")}
+    if with_ensemble:
+        ensemble = seconds_per_cell(around, level, tile, fitted, days)
+        seconds |= {name: ensemble.get(name, 0.0) * wanted.sum() for name in ("trends", "integrate")}
     return {name: spent / counts.cost[tile.cells][wanted].sum() for name, spent in seconds.items()} | {"mean": mean}
 
 
@@ -96,7 +98,7 @@ def _mean_nodes(level: VariableLevel, sample: Sample, counts: WindowCounts) -> i
     nodes = len(np.unique(needed.lat // spacing * 1e6 + needed.lon // spacing))
     if level.config.mean.joint:
         return nodes
-    cells = np.count_nonzero(counts.n_obs)
+    cells = int(np.count_nonzero(counts.n_obs))
     return max(nodes, cells) if level.grid.step == spacing else nodes + cells
 
 
@@ -114,9 +116,10 @@ def measure(job: tuple[VariableLevel, Path, np.ndarray, int, np.ndarray]) -> Mea
     cells = cells[np.argsort(counts.cost.ravel()[cells], kind="stable")]
     spent = np.cumsum(counts.cost.ravel()[cells])
     chosen = np.unique(cells[np.searchsorted(spent, (np.arange(places) + 0.5) / places * spent[-1])]).tolist()
-    _trial(level, sample, counts, chosen[0], days[:2])  # so that imports and loading are not timed
-    trials = [_trial(level, sample, counts, cell, days) for cell in chosen]
-    pace = {name: float(np.mean([trial[name] for trial in trials])) for name in trials[0]}
+    _trial(level, sample, counts, chosen[0], days[:2], False)  # so that imports and loading are not timed
+    slow = chosen[len(chosen) // 6 :: 4]  # a trial of the ensemble takes a second
+    trials = [_trial(level, sample, counts, cell, days, cell in slow) for cell in chosen]
+    pace = {name: float(np.mean([trial[name] for trial in trials if name in trial])) for name in set().union(*trials)}
     seconds = {name: pace[name] * spent[-1] for name in ("map", "validate", "trends", "integrate")}
     seconds["mean"], seconds["prior"] = counting + pace["mean"] * _mean_nodes(level, sample, counts), 0.0
     if level.learns:

@@ -173,7 +173,7 @@ def main():
     parser.add_argument("--lat", type=float, nargs=2, default=[42, 48], help="the edges of the 1° grid")
     parser.add_argument("--lon", type=float, nargs=2, default=[-18, -12])
     parser.add_argument("--small", type=Path, help="a global table with small windows, fitted at 3° by both releases")
-    parser.add_argument("--joint-cells", type=int, default=16, help="the side of the joint run's 1° grid; 0 skips it")
+    parser.add_argument("--joint-cells", type=int, default=24, help="the side of the joint run's 1° grid; 0 skips it")
     parser.add_argument("--peer-cells", type=int, default=3, help="how many cells the slow methods fit")
     parser.add_argument("--repeats", type=int, default=2, help="of each run against the release")
     parser.add_argument("--avx2", action="store_true", help="mask AVX-512, as on processors that lack it")

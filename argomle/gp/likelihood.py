@@ -276,12 +276,9 @@ class Likelihood:
         z = self._point(z)
         if self.mean is None:
             raise InputError("this likelihood has no mean: make it with `mean=MeanTerms(...)`.")
-        reduced, (points, pieces, signs, *_) = self.mean._reduced, self._copy(z)._window
-        right, slots, solve = np.column_stack([self.mean.basis, points[Y]]), self._slots(z), self._solve
-        solved = np.zeros_like(right)
-        for rows, sign in zip(pieces, signs, strict=True):
-            solved[rows] += sign * solve(slots, rows, right[rows])
-        scale = np.r_[np.ones(reduced.n_flat), self.mean._deviations(z[len(self.model.free) :])[0]]
+        reduced, window = self.mean._reduced, (self._copy(z) if self.approximate else self)._window
+        solved = solvers.solve(self.model, self._slots(z), window, np.column_stack([self.mean.basis, self._points[Y]]))
+        scale = np.append(np.ones(reduced.n_flat), self.mean._deviations(z[len(self.model.free) :])[0])
         basis, transform = reduced.basis * scale, reduced.transform * scale
         a = basis.T @ solved[:, :-1] @ transform + np.diag(np.arange(len(scale)) >= reduced.n_flat)
         a_inverse = dense.invert((a + a.T) / 2)
@@ -292,6 +289,3 @@ class Likelihood:
             solved[:, :-1],
             solved[:, -1] - solved[:, :-1] @ beta,
         )
-
-    def _solve(self, slots: np.ndarray, rows: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return solvers.solve(self.model, slots, self._points.take(rows, axis=1), right)

@@ -178,7 +178,8 @@ class Posterior:
             if len(at := np.flatnonzero(wanted[rows])):
                 picks = np.zeros((len(rows), len(at)))
                 picks[at, np.arange(len(at))] = 1.0
-                yield rows[at], sign, self._likelihood._solve(self._slots, rows, picks)[at]
+                alone = solvers.Window(window.points.take(rows, axis=1), [np.arange(len(rows))], [1])
+                yield rows[at], sign, solvers.solve(self._likelihood.model, self._slots, alone, picks)[at]
 
 
 def _gather(labels: np.ndarray, index: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

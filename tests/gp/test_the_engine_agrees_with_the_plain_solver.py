@@ -59,7 +59,8 @@ def test_solving_kriging_and_sweeping(model):
     points = as_points(model, window.x, window.y, window.floats, window.errors)
     assert simd.sweep(model, slots, points, 30) == pytest.approx(plain.sweep(model, slots, points, 30), abs=1e-8)
     if not model.heavy_tailed:
-        assert simd.solve(model, slots, points, window.x) == pytest.approx(plain.solve(model, slots, points, window.x))
+        parts = solvers.Window(points, [np.arange(9), np.arange(43)[::-1], np.arange(20, 40)], [-1, 1, 1])
+        assert simd.solve(model, slots, parts, window.x) == pytest.approx(plain.solve(model, slots, parts, window.x))
         targets, noise = window.x[:11] + 9, {"floats": window.floats, "errors": window.errors}
         weights, variance = gp.kriging_weights(model, TRUTH, window.x, targets, **noise)
         assert np.vstack([weights, variance]) == pytest.approx(

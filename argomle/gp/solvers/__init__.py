@@ -59,9 +59,9 @@ def evaluator(model: Model, window: Window) -> Callable[..., Evaluation]:
     return _fastest("Evaluator", model, window)
 
 
-def solve(model: Model, slots: np.ndarray, points: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """K⁻¹·right for one block, where `right` is (n, m)."""
-    return _fastest("solve", model, slots, points, right)
+def solve(model: Model, slots: np.ndarray, window: Window, right: np.ndarray) -> np.ndarray:
+    """K⁻¹·right, where `right` is (n, m) and K⁻¹ is the signed sum of the pieces' inverses."""
+    return _fastest("solve", model, slots, window, right)
 
 
 def krige(model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -56,8 +56,15 @@ def _cholesky(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray
     return np.linalg.cholesky(_without_white(model, slots, points) + _white(slots, points))
 
 
-def solve(model: Model, slots: np.ndarray, points: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _solve_block(model: Model, slots: np.ndarray, points: np.ndarray, right: np.ndarray) -> np.ndarray:
     return cho_solve((_cholesky(model, slots, points), True), right, check_finite=False)
+
+
+def solve(model: Model, slots: np.ndarray, window: Window, right: np.ndarray) -> np.ndarray:
+    found = np.zeros(right.shape)
+    for rows, sign in zip(window.pieces, window.signs, strict=True):
+        found[rows] += sign * _solve_block(model, slots, window.points[:, rows], right[rows])
+    return found
 
 
 def krige(model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +74,7 @@ def krige(model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarr
             ranges = np.exp(slots[4 * t + 1 : 4 * t + 4])
             cross += np.exp(slots[4 * t]) * term.correlation(cdist(points[:3].T / ranges, targets / ranges))
             variance += np.exp(slots[4 * t])
-    weights = solve(model, slots, points, cross)
+    weights = _solve_block(model, slots, points, cross)
     return weights, np.maximum(variance - (weights * cross).sum(axis=0), 0)
 
 
@@ -141,7 +148,7 @@ class Evaluator:
         loading = model._to_slots[0][:-1]
         gradient, within, through_mean = 0.0, 0.0, 0.0
         for rows, sign in zip(pieces, signs, strict=True):
-            inverse = solve(model, slots, points[:, rows], np.eye(len(rows)))
+            inverse = _solve_block(model, slots, points[:, rows], np.eye(len(rows)))
             v, alpha = inverse @ basis[rows], inverse @ (y[rows] - basis[rows] @ beta)
             adjoint = 0.5 * (inverse - v @ a_inverse @ v.T - np.outer(alpha, alpha))
             found = [(np.vdot(adjoint, k), k @ alpha) for k in _derivatives(model, slots, points[:, rows])]

@@ -28,37 +28,43 @@ def _one_block(model: Model, slots: np.ndarray, points: np.ndarray, observed: in
     return arrays.factoring(packed, blocks, model._polynomials, np.array(slots), table)
 
 
-def _run(entry: str, option: int, *bundles: tuple) -> None:
-    if not math.isfinite(Bound(f"solvers.simd.{entry}", *bundles)(option)):
+def _run(entry: Bound, option: int) -> None:
+    if not math.isfinite(entry(option)):
         raise np.linalg.LinAlgError("the covariance matrix is singular")
 
 
-def solve(model: Model, slots: np.ndarray, points: np.ndarray, right: np.ndarray) -> np.ndarray:
-    (n, m), width = right.shape, arrays.padded(right.shape[1])
-    sides = arrays.RightSides(np.zeros((arrays.padded(n), width)), np.empty((4, width)))
-    sides.columns[:n, :m] = right
-    _run("solving.apply_inverse", False, _one_block(model, slots, points, n), sides)
-    return sides.columns[:n, :m]
+def solve(model: Model, slots: np.ndarray, window: Window, right: np.ndarray) -> np.ndarray:
+    (blocks, source), m = arrays.lay_out(window.pieces, window.signs), right.shape[1]
+    assert model._polynomials is not None
+    packed = arrays.factoring(window.points.take(source, axis=1), blocks.copy(), model._polynomials, np.array(slots))
+    sides = arrays.RightSides(np.zeros((len(packed.column), arrays.padded(m))), np.empty((4, arrays.padded(m))))
+    entry, found = Bound("solvers.simd.solving.apply_inverse", packed, sides), np.zeros(right.shape)
+    for rows, sign, block in zip(window.pieces, window.signs, blocks, strict=True):
+        packed.blocks[0], sides.columns[: len(rows), :m] = block, right[rows]  # the entry does the first block
+        _run(entry, False)
+        found[rows] += sign * sides.columns[: len(rows), :m]
+    return found
 
 
 def krige(model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     n, m = points.shape[1], len(targets)
     sides = arrays.RightSides(np.empty((arrays.padded(n), arrays.padded(m))), np.zeros((4, arrays.padded(m))))
     sides.targets[:3, :m] = targets.T
-    _run("solving.apply_inverse", True, _one_block(model, slots, points, n), sides)
+    _run(Bound("solvers.simd.solving.apply_inverse", _one_block(model, slots, points, n), sides), True)
     variance = sum(math.exp(slots[4 * t]) for t, term in enumerate(model._terms) if not term.per_float)
     return sides.columns[:n, :m], np.maximum(variance - sides.targets[3, :m], 0)
 
 
 def sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> np.ndarray:
     block = _one_block(model, slots, points, observed)
-    _run("engine.evaluate", VALUE, block, arrays.deriving(block, np.empty((len(slots), 0)), np.array(slots)))
+    more = arrays.deriving(block, np.empty((len(slots), 0)), np.array(slots))
+    _run(Bound("solvers.simd.engine.evaluate", block, more), VALUE)
     return block.sweep[[arrays.R, arrays.S], : points.shape[1]]
 
 
 def absorb(model: Model, table: np.ndarray, r: np.ndarray, s: np.ndarray) -> np.ndarray:
     residuals = arrays.Residuals(table, np.array(r), np.array(s), np.empty((3, len(r))))
-    _run("student.absorb_each", 0, residuals)
+    _run(Bound("solvers.simd.student.absorb_each", residuals), 0)
     return residuals.out
 
 

@@ -17,6 +17,7 @@ RATE, PER_FLOAT = 0, 4  # columns of `terms`; between them lie the coefficients 
 R, S, G, H, A, B = range(6)  # rows of `sweep`
 # Entries of `rounding`: Σ (a point's variance / its predicted variance)², the most that this may be, and yᵀK⁻¹y.
 STRAIN, MOST_STRAIN, MISFIT = range(3)
+_WORTH_SKIPPING = 128  # points in a block below which finding the zeros between floats costs more than it saves
 _MOST_KEPT = 200e6  # bytes of factors that a joint likelihood keeps between its two passes, rather than redo them
 
 
@@ -121,7 +122,7 @@ def factoring(
     points: np.ndarray, blocks: np.ndarray, terms: np.ndarray, slots: np.ndarray, table: np.ndarray | None = None
 ) -> Factoring:
     most, first = padded(int(blocks[:, SIZE].max())), np.zeros((len(terms), points.shape[1] // 8), dtype=np.int64)
-    if terms[-1, PER_FLOAT]:
+    if terms[-1, PER_FLOAT] and most > _WORTH_SKIPPING:
         first[terms[:, PER_FLOAT] != 0] = _first_of_floats(points[FLOAT], blocks)
     rows = max(triangle(most), int(blocks[-1, FACTOR_AT]) + triangle(int(blocks[-1, SIZE])))
     shapes = (rows, 8), (2 * len(terms), triangle(most), 8), (len(terms), 3, most), (6, most), (most, 8)

@@ -33,7 +33,7 @@ def _covary_with(arrays: Factoring, size: int, targets: np.ndarray, at: int) -> 
 
 @compiled
 def apply_inverse(to_targets: int, arrays: Factoring, right: RightSides) -> float:
-    """Fill `right` for the one block in `arrays`. What is returned is not finite if K is singular."""
+    """Fill `right` for the first block in `arrays`. What is returned is not finite if K is singular."""
     (start, panels, _), column, factor = extent(arrays.blocks, 0), arrays.column, arrays.factors
     covary(arrays, start, panels)
     nll = factorise(arrays, 0, factor, None)

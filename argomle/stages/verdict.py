@@ -38,8 +38,8 @@ def verdict(levels: list[VariableLevel], product: "xarray.Dataset") -> list[str]
             lines += _lines(level.label, [level], cells[None], product)
     if not anything:
         raise InputError("\n".join(["no cell could be fitted.", *lines]))
-    mean = levels[0].config.mean
-    return lines + [_CLASSIC] * (not mean.joint and mean.method != "none")
+    config = levels[0].config
+    return lines + [_CLASSIC] * (config.estimator == "classic" and not config.mean.joint)
 
 
 def _undetermined(levels: list[VariableLevel], product: "xarray.Dataset") -> list[str]:

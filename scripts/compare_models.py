@@ -38,7 +38,7 @@ def main():
     rows = pd.concat([scores(config, model) for model in given.models])
     for scheme, found in rows.groupby("scheme", sort=False):
         base = found[found.model == given.models[0]]
-        levels = [f"{row.variable} {row.pres:g}".removesuffix(" nan") for row in base.itertuples()]
+        levels = [row.variable + ("" if pd.isna(row.pres) else f" {row.pres:g}") for row in base.itertuples()]
         print(f"\n{scheme}, for {' / '.join(levels)}\n")
         print(f"| model | cost | RMSE | log score | 68% | 95% | 99% |\n{'|---' * 7}|")
         for model, own in found.groupby("model", sort=False):

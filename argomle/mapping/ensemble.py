@@ -20,6 +20,7 @@ from argomle.mapping.parameters import Cell
 from argomle.mapping.predict import CellPredictor, Kriging, Targets, Times
 
 _MOST_MEMBERS, _MOST_VALUES = 128, 20_000_000  # at once: members, and members × observations
+_MOST_SHARED = 0.5  # of a cell's kriging variance
 
 MeanErrors = Callable[[Kriging, Targets, np.ndarray, float], MeanError]
 
@@ -74,6 +75,7 @@ class TileEnsemble:
         for cell, window in zip(self.cells, self.windows, strict=True):
             predictor = CellPredictor(around, cell, CellModel(around, cell.lat, cell.lon, window=window))
             field = ocean.field(np.full(len(days), cell.lat), np.full(len(days), cell.lon), days)
+            shared = ocean.shared(cell.lat, cell.lon, days)
             errors, mapped = np.full((2, len(days), len(members)), np.nan)
             for kriging, which in predictor.by_covariates(covariates[cell.place]):
                 times = self.times if isinstance(which, slice) else Times(around, days[which])
@@ -83,8 +85,10 @@ class TileEnsemble:
                 measured = draws.combined(deviations, place[index])
                 with contextlib.suppress(np.linalg.LinAlgError):
                     mean = mean_errors and mean_errors(kriging, targets, measured, unit)
-                    mapped[which] = unit * _mapped(kriging, targets, measured, mean)
-                    errors[which] = unit * field.combined(deviations, which) - mapped[which]
+                    kriged, of_mean, variance = _mapped(kriging, targets, measured, mean)
+                    missed = unit * (field.combined(deviations, which) - kriged)
+                    missed = _partly_shared(missed, shared[which], variance, kriging, sum(self.smooth.shared))
+                    errors[which], mapped[which] = missed + unit * of_mean, unit * (kriged - of_mean)
             yield Drawn(cell, members, errors, mapped)
 
     def _mean_errors(self, ocean: SimulatedOcean) -> MeanErrors | None:
@@ -96,24 +100,38 @@ class TileEnsemble:
         return LocalMeanErrors(ocean, self.wider, unit)
 
 
-def _weights(kriging: Kriging, rows: np.ndarray, where: np.ndarray) -> np.ndarray:
+def _weights(kriging: Kriging, rows: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Under heavy-tailed noise the weights depend on the values, so those of a Gaussian noise stand in."""
     around = kriging.around
     if not around.model.heavy_tailed:
-        return kriging.weights(rows, where)[0]
+        return kriging.weights(rows, where)
     parameters = kriging.parameters | {"sigma": float(effective_noise(around.config, kriging.parameters))}
     model = gp.Model(around.model.kernel, time=around.model.time)
-    return gp.kriging_weights(model, parameters, kriging.model.coordinates[rows], where)[0]
+    return gp.kriging_weights(model, parameters, kriging.model.coordinates[rows], where)
 
 
-def _mapped(kriging: Kriging, targets: Targets, measured: np.ndarray, mean: MeanError | None) -> np.ndarray:
-    """The map of the drawn measurements, less the drawn mean, (targets, members)."""
+def _mapped(
+    kriging: Kriging, targets: Targets, measured: np.ndarray, mean: MeanError | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The drawn anomalies kriged and the error that the mean adds, (targets, members); and the kriging variance."""
     where = kriging.coordinates(targets)
-    found = np.full((len(where), measured.shape[1]), np.nan)
+    kriged, variance = np.full((len(where), measured.shape[1]), np.nan), np.full(len(where), np.nan)
+    of_mean = np.zeros(kriged.shape)
     for group, rows in kriging.neighbours(targets.times, where):
         with contextlib.suppress(np.linalg.LinAlgError):
-            weights = _weights(kriging, rows, where[group]).T
-            found[group] = weights.astype(np.float32) @ measured[rows]
+            weights, variance[group] = _weights(kriging, rows, where[group])
+            kriged[group] = weights.T.astype(np.float32) @ measured[rows]
             if mean:
-                found[group] -= (mean.wanted[group] - weights @ mean.observed[rows]) @ mean.coefficients
-    return found
+                of_mean[group] = (mean.wanted[group] - weights.T @ mean.observed[rows]) @ mean.coefficients
+    return kriged, of_mean, variance
+
+
+def _partly_shared(
+    missed: np.ndarray, shared: np.ndarray, variance: np.ndarray, kriging: Kriging, share: float
+) -> np.ndarray:
+    """Errors of the same `variance`, in which the basin's takes its `share` of a new measurement's error."""
+    if not share:
+        return missed
+    variance = np.maximum(variance, 1e-300)[:, None]
+    common = np.minimum(share * (variance + kriging.noise_variance()), _MOST_SHARED * variance)
+    return np.sqrt(1 - common / variance) * missed + np.sqrt(common) * shared

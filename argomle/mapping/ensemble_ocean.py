@@ -12,14 +12,16 @@ from argomle.config import Config
 from argomle.field import calendar
 from argomle.field.grid import Grid
 from argomle.field.sphere import EARTH_RADIUS_KM, KM_PER_DEGREE, unit_vectors, wrap
-from argomle.gp.kernels import KERNELS, Parameter, Term
+from argomle.gp.kernels import KERNELS, Parameter, Term, gaussian
 from argomle.gp.model import NOISES
+from argomle.mapping.large_scales import DAYS, WIDTHS
+from argomle.mapping.neighbourhood import window_of
 from argomle.mapping.random_field import RandomFields
 from argomle.mapping.sample import Sample
 
 _NEIGHBOURS = 48  # cells in each average
 _RANGES = {"distance": (0.01, 5000.0), "duration": (0.01, 2000.0)}  # km and days; a weak fit may go far beyond
-_WHITE = 50  # the name of the white noise, after those of the terms
+_WHITE, _SHARED = 50, 60  # the names of these noises, after those of the terms
 
 Values = Mapping[str, float] | Mapping[str, np.ndarray]  # parameters by name, of one place or of many
 
@@ -56,11 +58,15 @@ def smooth_parameters(config: Config, grid: Grid, values: np.ndarray) -> np.ndar
 
 @dataclass(frozen=True)
 class SmoothParameters:
-    """The parameters as continuous functions of place. `logs` comes from `smooth_parameters`."""
+    """The parameters as continuous functions of place. `logs` comes from `smooth_parameters`.
+
+    `shared` holds the shares of the large scales, from `shared_error`.
+    """
 
     config: Config
     grid: Grid
     logs: np.ndarray
+    shared: tuple[float, ...] = ()
 
     def at(self, lat: np.ndarray, lon: np.ndarray) -> dict[str, np.ndarray]:
         grid, stride = self.grid, _nodes(self.config, self.grid)[2]
@@ -134,6 +140,18 @@ class SimulatedOcean:
 
     def field(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> Draws:
         return Draws(list(self._field(lat, lon, days, self.smooth.at(lat, lon))))
+
+    def shared(self, lat: float, lon: float, days: np.ndarray) -> np.ndarray:
+        """(time, member) at one place: the error that its basin shares, at variance 1."""
+        where, shares = np.column_stack(np.broadcast_arrays(lat, lon, days)), self.smooth.shared
+        found, degrees = np.zeros((len(days), self.members)), window_of(self.config).reach_km / KM_PER_DEGREE
+        for number in np.flatnonzero(shares).tolist():
+            north = WIDTHS[number] * degrees
+            ranges = np.broadcast_to([north, north / (np.cos(np.radians(lat)) + 1e-9), DAYS], where.shape)
+            found += np.sqrt(shares[number] / sum(shares)) * self.random.correlated(
+                _SHARED + number, gaussian, where, ranges
+            )
+        return found
 
     def measured(self, sample: Sample) -> Draws:
         """The field, the error along each float, and white noise."""

@@ -33,6 +33,7 @@ from argomle.runner.tasks import Task
 from argomle.series.mapped import Regression
 from argomle.stages.base import LevelStage, read_parameters, usable_cells
 from argomle.stages.fit import read_fits
+from argomle.stages.large_scales import ensure_large_scales, read_large_scales
 from argomle.stages.levels import VariableLevel
 from argomle.stages.maps import covariates_of_tile
 
@@ -112,6 +113,7 @@ class Ensemble:
                 for level in self.levels
             ]
             session.run("reading the maps", "", surveys)
+            ensure_large_scales(session, self.levels)
         tasks = [task for level in self.levels for task in self.tasks(level)]
         return session.run("ensemble", "tiles", tasks, share=True, uses_engine=True)
 
@@ -202,7 +204,7 @@ def wider_neighbourhood(level: VariableLevel, tile: Tile) -> Neighbourhood | Non
 def _load_tile(level: VariableLevel, tile: Tile, store: Store, times: int) -> Loaded:
     survey = store.read(_SURVEY).arrays
     present = np.unpackbits(survey["present"][:, *tile.cells].view(np.uint8), axis=0, count=times) > 0
-    smooth = SmoothParameters(level.config, level.grid, survey["logs"])
+    smooth = SmoothParameters(level.config, level.grid, survey["logs"], tuple(read_large_scales(level).tolist()))
     return Loaded(level.neighbourhood(tile), wider_neighbourhood(level, tile), smooth, present)
 
 

@@ -40,8 +40,8 @@ if TYPE_CHECKING:
 _ADDITIVE = ("heat_content", "steric_height")  # over layers, as is anything in J m-2
 _MOST_LINES, _MOST_IN_MEMORY = 24, 500_000_000
 _CLASSIC = (
-    "Under the classic estimator these errors leave out that of the mean's seasonal cycle, and are too small where "
-    "floats are few. `estimator: joint` mends both."
+    "The classic estimator's covariance is too small where floats are few, and so are these errors. "
+    "`estimator: joint` mends that."
 )
 
 

@@ -1,15 +1,18 @@
-"""What docs/series.md shows and promises."""
+"""What docs/series.md and docs/integrals.md show and promise."""
 
 import doctest
 import subprocess
 import sys
 from pathlib import Path
 
-MANUAL = Path(__file__).parents[2] / "docs" / "series.md"
+import pytest
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 
-def test_the_examples_print_what_the_manual_shows():
-    outcome = doctest.testfile(str(MANUAL), module_relative=False, encoding="utf-8")
+@pytest.mark.parametrize("page", ["series.md", "integrals.md"])
+def test_the_examples_print_what_the_manual_shows(page):
+    outcome = doctest.testfile(str(DOCS / page), module_relative=False, encoding="utf-8")
     assert outcome.attempted > 0
     assert outcome.failed == 0
 

@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from argomle import gp
 from argomle.field import calendar, seasons
 from argomle.field.mean import LocalMean, MeanSettings
-from argomle.field.sphere import KM_PER_DEGREE
+from argomle.field.sphere import KM_PER_DEGREE, chord, unit_vectors
 from argomle.field.windows import Places, Window, near
 from argomle.mapping.cell_model import CellModel
 from argomle.mapping.ensemble_ocean import SimulatedOcean
@@ -52,7 +52,9 @@ class JointMeanErrors:
                 [0 * phase + (row + 0.5) * spacing, column * 360 / max(len(column), 1), phase * calendar.YEAR]
             )
             found.append(own[:, near(own[0], own[1], lat, lon, reach)])
-        self.where = np.hstack(found).T
+        where = np.hstack(found).T
+        chords = Places(lat, lon).tree.query(unit_vectors(*where.T[:2]))[0]
+        self.where = where[chords <= chord(reach) + 1e-9]
         self.carriers, self._noises = Places(*self.where.T[:2]), dict[int, np.ndarray]()
 
     def _noise(self, group: int) -> np.ndarray:

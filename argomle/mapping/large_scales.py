@@ -19,6 +19,7 @@ from argomle.mapping.validate import Trial
 
 WIDTHS = np.array([3.0, 8.0])  # of two Gaussian correlations, in window radii
 DAYS = 15.0  # and of theirs in time
+_WITHIN_A_MONTH = 0.77  # that correlation, averaged over the pairs of days in a month
 _APART = 2.0 * 1.3 ** np.arange(10)  # edges of the classes of distance, in window radii
 _EVIDENCE = 9.0  # the chi-square by which a shared error has to beat none
 _LARGEST = 4.0  # standard deviations, to which a wild measurement is cut down
@@ -72,4 +73,4 @@ def shared_error(errors: MonthlyErrors, radius_km: float) -> np.ndarray:
     found = by_class(totals.T @ totals)[known] / chance[known]
     expected = np.array([by_class(pairs * np.exp(-0.5 * (radii / width) ** 2))[known] for width in WIDTHS])
     shares, left = nnls((expected / chance[known]).T, found)
-    return shares * (found @ found - left**2 > _EVIDENCE)
+    return shares / _WITHIN_A_MONTH * (found @ found - left**2 > _EVIDENCE)

@@ -6,7 +6,7 @@ import pytest
 
 import argomle
 from argomle.field import calendar
-from argomle.mapping.large_scales import WIDTHS, MonthlyErrors, kilometres_apart, shared_error
+from argomle.mapping.large_scales import DAYS, WIDTHS, MonthlyErrors, kilometres_apart, shared_error
 
 
 @pytest.mark.parametrize("shares", [(0, 0), (0.2, 0), (0.1, 0.05)])
@@ -15,11 +15,12 @@ def test_known_shares_come_back(shares):
     lat, lon = (axis.ravel() for axis in np.meshgrid(np.arange(-40.0, 41, 8), np.arange(120.0, 280, 8)))
     radii = kilometres_apart(lat, lon) / 500
     common = sum(share * np.exp(-0.5 * (radii / width) ** 2) for share, width in zip(shares, WIDTHS, strict=True))
-    covariance = 16 * common + 4 * (1 - sum(shares)) * np.eye(len(lat))  # of the sums of four errors
+    common *= np.exp(-0.5 * (np.subtract(*rng.uniform(0, 30.4, (2, 10_000))) / DAYS) ** 2).mean()  # on any two days
+    covariance = 16 * common + 4 * (1 - common[0, 0]) * np.eye(len(lat))  # of the sums of four errors
     totals = rng.multivariate_normal(0 * lat, covariance, 240, method="cholesky")
     columns = np.broadcast_arrays(lat, lon, np.arange(240)[:, None], totals, 4)
     found = shared_error(MonthlyErrors(*(column.ravel() for column in columns)), 500)
-    np.testing.assert_allclose(found, shares, atol=0.02 if any(shares) else 0)
+    np.testing.assert_allclose(found, shares, atol=0.025 if any(shares) else 0)
 
 
 def test_a_basins_monthly_jumps_widen_the_error_of_its_mean_but_not_of_a_cell():

@@ -95,7 +95,7 @@ def show(ratios):
 
 
 def simulated(arguments):
-    ratios, regions = defaultdict(lambda: ([], [])), boxes(Scenario.lat, Scenario.lon, [(4, 4), (10, 10), (12, 28)])
+    ratios, regions = defaultdict(lambda: ([], [])), boxes(Scenario.lat, Scenario.lon, [(8, 8), (12, 12), (12, 28)])
     for seed in arguments.seeds:
         config, maps = simulated_run(arguments, seed, SIMULATED_TREND, regions)
         truth = simulated_field(seed, maps.lat.values, maps.lon.values, calendar.to_days(maps.time))

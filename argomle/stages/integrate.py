@@ -204,9 +204,9 @@ def _label(results: Results, number: int) -> str:
 def _in_words(found: Any, source: Any) -> str:
     if np.isnan(found["mean"]).all():
         return "nothing is mapped" if not found["area"] else "under half of its cells are mapped at any one time"
-    shares, units = found["mapped_share"][np.isfinite(found["mean"])], f" {source.get('units', '')}".rstrip()
+    shares, units = found["mapped_share"][np.isfinite(found["mean"])], f" {source.get('units', '1')}"
     share = "–".join(dict.fromkeys(f"{100 * one:.0f}" for one in (shares.min(), shares.max())))
-    total, units = ("total_zj", " ZJ") if "total_zj" in found else ("mean", units)
+    total, units = ("total_zj", " ZJ") if "total_zj" in found else ("mean", "" if units == " 1" else units)
     words = f"{share}% mapped; {total.removesuffix('_zj')} {np.nanmean(found[total]):.5g}{units}"
     words += f", ± {np.nanmedian(found[f'{total}_error']):.2g} at one time"
     if np.isnan(found["trend"]):

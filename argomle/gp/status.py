@@ -4,6 +4,15 @@ import enum
 
 
 class Status(enum.IntEnum):
+    """The verdict on a cell, as the products' `VAR_status` holds it.
+
+    Examples
+    --------
+    >>> from argomle import gp
+    >>> gp.Status(1).name
+    'WEAKLY_IDENTIFIED'
+    """
+
     OK = 0
     WEAKLY_IDENTIFIED = 1
     NOT_CONVERGED = 2

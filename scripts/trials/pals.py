@@ -4,13 +4,13 @@ It follows three rules of PALS. It runs a copy of the program, unless PALS_TRANS
 not 0 it signals the other ranks, with $STAND_IN_SIGNAL or else SIGTERM. It returns the highest status.
 """
 
-import contextlib
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 
@@ -21,7 +21,7 @@ def launch(arguments):
     with tempfile.TemporaryDirectory() as folder:
         if os.environ.get("PALS_TRANSFER", "true").lower() not in ("false", "0"):
             arguments[0] = shutil.copy(shutil.which(arguments[0]), folder)
-        hydra = [Path(sys.executable).with_name("mpiexec"), "-launcher", "fork", "-disable-auto-cleanup"]
+        hydra = [Path(sys.executable).with_name("mpiexec"), "-launcher", "fork"]
         subprocess.run([*hydra, "-n", options["-n"], sys.executable, "-IS", __file__, "--rank", folder, *arguments])
         statuses = [int(path.read_text()) for path in Path(folder).glob("*.status")]
     status = max(statuses) if len(statuses) == int(options["-n"]) else 255
@@ -30,18 +30,18 @@ def launch(arguments):
 
 
 def shepherd(folder, command):
-    """Run one rank, keeping its exit status from MPICH's own launcher."""
-    signal.signal(signal.SIGUSR1, lambda *_: None)  # by which that launcher tells of a failed rank
-    rank = os.environ["PMI_RANK"]
+    """Run one rank. MPICH's own launcher must not learn how it ends, so every shepherd stays until all ranks have."""
+    rank, size = os.environ["PMI_RANK"], int(os.environ["PMI_SIZE"])
     process = subprocess.Popen(command, env=os.environ | {"PALS_RANKID": rank}, close_fds=False)
-    running = folder / f"{process.pid}.running"
-    running.touch()
-    status = process.wait()
-    running.unlink()
-    (folder / f"{rank}.status").write_text(str(status if status >= 0 else 128 - status))
-    for other in folder.glob("*.running") if status else ():
-        with contextlib.suppress(ProcessLookupError):
-            os.kill(int(other.stem), signal.Signals[os.environ.get("STAND_IN_SIGNAL", "SIGTERM")])
+    while process.poll() is None and not (folder / "failed").exists():
+        time.sleep(0.01)
+    process.send_signal(signal.Signals[os.environ.get("STAND_IN_SIGNAL", "SIGTERM")])  # unless it has ended
+    if status := process.wait():
+        (folder / "failed").touch()
+    (folder / rank).write_text(str(status if status >= 0 else 128 - status))
+    (folder / rank).rename(folder / f"{rank}.status")
+    while len(list(folder.glob("*.status"))) < size:
+        time.sleep(0.05)
 
 
 if __name__ == "__main__":

@@ -38,14 +38,11 @@ _TABLE = """>>> import argomle
     >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2017), lat=(18, 24), lon=(-48, -42))"""
 _FITTED = f"""{_TABLE}
     >>> mapper = argomle.Mapper(grid={{"step": 3}}).fit(table, "temp", level=300)"""
-_TRENDS = f"""{_TABLE}
-    >>> config = {{"input": {{"paths": [], "levels": [300]}}, "grid": {{"step": 3}}, "output": "out"}}
-    >>> results = argomle.run(config, data=table), argomle.map(config), argomle.trends(config)"""
 
 
 def _documented(function: Any) -> Any:
     """Fill in the parts that the docstrings share."""
-    for name, text in {"which": _WHICH, "table": _TABLE, "fitted": _FITTED, "trends": _TRENDS}.items():
+    for name, text in {"which": _WHICH, "table": _TABLE, "fitted": _FITTED}.items():
         function.__doc__ = (function.__doc__ or "").replace(f"{{{name}}}", text)
     return function
 
@@ -205,7 +202,9 @@ def trends(trends: Any, variable: str | None = None, level: Any = None) -> Figur
 
     Examples
     --------
-    {trends}
+    {table}
+    >>> config = {"input": {"paths": [], "levels": [300]}, "grid": {"step": 3}, "output": "out"}
+    >>> results = argomle.run(config, data=table), argomle.map(config), argomle.trends(config)
     >>> figure = argomle.plot.trends("out")
     """
     with chosen(trends, "trends", variable, level) as (frame, fields):
@@ -229,8 +228,9 @@ def series(source: Any, variable: str | None = None, level: Any = None, *, regio
 
     Examples
     --------
-    {trends}
-    >>> figure = argomle.plot.series(results[-1])
+    {fitted}
+    >>> integrals = mapper.integrate({"north": {"lat": [21, 24]}}, members=10)
+    >>> figure = argomle.plot.series(integrals, region="north")
     """
     with chosen(source, "integrals", variable, level, otherwise="trends") as (frame, fields):
         if "regional_series" in fields:

@@ -81,6 +81,28 @@ def test_scores_on_withheld_floats_come_first(run):
     assert [bar.get_height() for bar in axes.containers[0]] == rows.rmse[["holdout", "lofo", "loo"]].tolist()
 
 
+def test_a_regions_series_has_its_band_and_trend_and_the_members_stand_beside_the_map():
+    table = argomle.simulate_profiles(floats=6, years=(2015, 2017), lat=(18, 24), lon=(-44, -38))
+    grid = {"lat": [19, 23], "lon": [-43, -39], "step": 2, "mask_land": False}
+    mapper = argomle.Mapper(grid=grid, run={"workers": 1}, input={"layers": [[15, 300], [300, 700]]})
+    found = mapper.fit(table, "heat_content").integrate({"north": {"lat": [21, 23]}}, members=10)
+    north = found.sel(region="north")
+    for level, prefix, own in ((None, "heat_content_sum", north), ((300, 700), "heat_content", north.isel(layer=1))):
+        (axes,) = plot.series(found, level=level, region="north").axes
+        values, error = own[f"{prefix}_total_anomaly_zj"], own[f"{prefix}_total_anomaly_zj_error"]
+        curve, trend = axes.lines
+        assert np.array_equal(curve.get_ydata(), values)
+        assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+            max((values + 1.96 * error).values)
+        )
+        watts = np.polyfit(*trend.get_data(), 1)[0] * 1e21 / (365.2425 * 86400) / own[f"{prefix}_area"]
+        quoted = float(axes.get_title("left").split()[2].replace("−", "-"))
+        assert [watts, quoted] == pytest.approx([float(own[f"{prefix}_trend_w_m2"])] * 2, rel=0.01)
+    figures = plot.figures(mapper.map("2016-02"), mapper.ensemble("2016-02", members=3))
+    panels = [axes.images[0].get_array().tobytes() for axes in figures["heat_content-15-300-members"].axes[::2]]
+    assert len(set(panels)) == 4
+
+
 @pytest.mark.parametrize(
     ("draw", "message"),
     [

@@ -62,6 +62,26 @@ def test_levels_in_full_span_a_shallow_set_too():
 
 
 def test_units_read_as_words():
-    given = ("K (10 year)-1", "(10 year)-1", "(umol kg-1)2", "1", "J2 m-4", "ITS-90", "umol O2", "K (m)-1")
-    expected = ["K per decade", "per decade", "(umol kg⁻¹)²", "", "J² m⁻⁴", "ITS-90", "umol O2", "K per m"]
+    given = (
+        "K (10 year)-1",
+        "(10 year)-1",
+        "(umol kg-1)2",
+        "1",
+        "J2 m-4",
+        "ITS-90",
+        "umol O2",
+        "K (m)-1",
+        "(J m-2) (10 year)-1",
+    )
+    expected = [
+        "K per decade",
+        "per decade",
+        "(umol kg⁻¹)²",
+        "",
+        "J² m⁻⁴",
+        "ITS-90",
+        "umol O2",
+        "K per m",
+        "J m⁻² per decade",
+    ]
     assert [units_of({"units": units}) for units in given] == expected

@@ -140,7 +140,7 @@ class Sheet:
     def bar(self, index: int) -> Axes:
         """Room for a colour scale under a panel."""
         left, top = self._corner(index)
-        return self._axes(left, top + self.size[1] + 40, min(0.76 * self.size[0], 620), 14)
+        return self._axes(left, top + self.size[1] + 40, min(0.72 * self.size[0], 620), 14)
 
 
 def drawn(draw: Callable[[], Figure]) -> FigureCanvasAgg:

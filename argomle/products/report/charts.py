@@ -126,9 +126,9 @@ def guide(x: Sequence[float], y: Sequence[float]) -> Curve:
     return Curve(x, y, colour=GREY, style="guide")
 
 
-def draw_sections(heading: str, lat_edges: np.ndarray, levels: np.ndarray, slices: Sequence[Slice]) -> Figure:
+def draw_sections(heading: str, lat_edges: np.ndarray, edges: np.ndarray, slices: Sequence[Slice]) -> Figure:
+    """`edges` are the pressures between the levels."""
     sheet = _sheet(heading, len(slices), 3, 330, 96)
-    edges = np.concatenate([levels[:1], (levels[1:] + levels[:-1]) / 2, levels[-1:]])
     ticks = degree_ticks(lat_edges[0], lat_edges[-1], 5)
     for index, (title, values, scale, units) in enumerate(slices):
         axes = sheet.panel(index, title)

@@ -61,6 +61,7 @@ def series(
         f"{', less its seasonal cycle' * what.endswith('anomaly')}. The band is the mapping error, from the ensemble. "
         "The trend's 95% interval also allows for the series' own variability."
     )
+    caption += " Watts are for each square metre of the region's own mapped area." * in_zj
     caption += f" These are the first {MOST_REGIONS} of {len(names)} regions." * (len(names) > MOST_REGIONS)
     if charts:
         frame = replace(frame, label=frame.label + ", all layers together" * summed)

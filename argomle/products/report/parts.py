@@ -48,7 +48,7 @@ def units_of(attributes: Mapping[str, Any]) -> str:
     """CF units as a reader would write them."""
     units = str(attributes.get("units", attributes.get("source_units", "")))
     if ratio := re.fullmatch(r"(.*?) ?\(([^()]*)\)-1", units):
-        above, below = (units_of({"units": part}) for part in ratio.groups())
+        above, below = (units_of({"units": re.sub(r"^\(([^()]*)\)$", r"\1", part)}) for part in ratio.groups())
         return f"{above} per {below}".strip() if below else above
     return _SPELLINGS.get(units, _POWER.sub(lambda power: power[0].translate(_RAISED), units))
 

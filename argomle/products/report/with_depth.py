@@ -50,7 +50,11 @@ def parameters_with_depth(label: str, fits: Sequence[Fields]) -> Iterator[Pictur
     )
     rows = np.flatnonzero(np.isfinite(slices[0].values).any(axis=0))
     slices = [part._replace(values=part.values[:, rows[0] : rows[-1] + 1]) for part in slices]
-    draw = partial(draw_sections, label, grid.south + grid.step * np.arange(rows[0], rows[-1] + 2), levels, slices)
+    edges = np.concatenate([levels[:1], (levels[1:] + levels[:-1]) / 2, levels[-1:]])
+    bounds = np.array([fit.level for fit in fits], float)
+    if bounds.ndim == 2 and (bounds[1:, 0] == bounds[:-1, 1]).all():  # layers that meet
+        edges = np.append(bounds[:, 0], bounds[-1, 1])
+    draw = partial(draw_sections, label, grid.south + grid.step * np.arange(rows[0], rows[-1] + 2), edges, slices)
     caption = "The median of the fitted cells along each latitude, undetermined ones included."
     yield Picture(f"{first.variable}-sections", "Sections by latitude", caption, draw)
 

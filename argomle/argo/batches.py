@@ -153,9 +153,9 @@ def survey_batch(batch: Batch) -> None:
     """Find the pressures that the files use, giving up once they are many. Bad files are left for `read_batch`."""
     contents, pressures = Contents(), set[float]()
     for name in batch.names:
-        found, samples, has_pressure = set[float](), 0, False
+        found, samples, has_pressure, reading = set[float](), 0, False, Reading(batch.request)
         try:
-            for profiles in batch.read(name, Reading(batch.request)):
+            for profiles in batch.read(name, reading):
                 if not (has_pressure := PRES in profiles.values):
                     break
                 pres = profiles.values[PRES]
@@ -168,6 +168,7 @@ def survey_batch(batch: Batch) -> None:
             continue
         if has_pressure:
             pressures |= found
+            contents.notes |= dict.fromkeys(reading.notes, (name, 1))
             contents.pressures, contents.samples = sorted(pressures), contents.samples + samples
         if len(pressures) > MAX_COMMON_PRESSURES:
             break

@@ -92,14 +92,16 @@ class Profiles:
 
     def take(self, rows: np.ndarray) -> "Profiles":
         sizes = self.sizes[rows]
+        if (self.sizes == 1).all():
+            return self.samples(rows, self.head.take(rows), sizes)
         shift = (np.cumsum(self.sizes) - self.sizes)[rows] - (np.cumsum(sizes) - sizes)
-        return self.samples(np.repeat(shift, sizes) + np.arange(sizes.sum()), self.head[rows], sizes)
+        return self.samples(np.repeat(shift, sizes) + np.arange(sizes.sum()), self.head.take(rows), sizes)
 
 
 def concatenate(parts: Sequence[Profiles]) -> Profiles:
     """Join parts that hold the same variables."""
     return Profiles(
-        np.concatenate([part.head for part in parts]),
+        np.concatenate([part.head.view(f"V{HEAD.itemsize}") for part in parts]).view(HEAD),  # not field by field
         np.concatenate([part.sizes for part in parts]),
         {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values},
         {name: np.concatenate([part.flags[name] for part in parts]) for name in parts[0].flags},

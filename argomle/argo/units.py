@@ -24,7 +24,7 @@ _SPELLINGS = {
     rf"{_DEGREES}?(f|fahrenheit)|℉": "degree_Fahrenheit",
     rf"{_DEGREES}?(k|kelvins?)": "K",
     r"p\.?s\.?u\.?|pss(-? ?(19)?78)?|practical[ _]salinity[ _](units?|scale.*)|1\.?0?e-0?3|0?\.001|1"
-    r"|dimensionless|dmnless|unitless": "1",
+    r"|per mille?|dimensionless|dmnless|unitless": "1",
     r"(micro|[uµμ])-?mole?s?(/|[ _]per[ _])(kg|kilogram)|umol kg-1": "umol kg-1",
     r"decibars?|dbars?|db": "dbar",
     r"met(er|re)s?": "m",

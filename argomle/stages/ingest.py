@@ -16,8 +16,9 @@ from argomle.argo.batches import MAX_COMMON_PRESSURES, Batch, Contents, load_con
 from argomle.argo.discover import find_files
 from argomle.argo.exclusions import read_exclusions
 from argomle.argo.gather import Gathered
+from argomle.argo.levels import to_levels, widest_gaps
 from argomle.argo.qc import policy_of
-from argomle.argo.readers.reading import Request
+from argomle.argo.readers.reading import DEPTH_NOTE, Request
 from argomle.argo.summary import IngestReport, report_of, require_data
 from argomle.argo.variables import attributes_of, common_units, levels_of
 from argomle.cluster.backend import Backend, Serial
@@ -102,7 +103,7 @@ def ingest(
 
     levels, notes = config.input.levels, list[str]()
     if levels is None:
-        levels, notes = _find_levels(batches, backend)
+        batches, levels, notes = _find_levels(batches, backend)
     tag = hashlib.sha256(repr(levels).encode()).hexdigest()[:8]
     batches = [dataclasses.replace(batch, levels=levels, path=batch.path.with_suffix(f".{tag}")) for batch in batches]
     contents = _run(read_batch, batches, backend, progress)
@@ -177,16 +178,32 @@ def _run(
     return contents
 
 
-def _find_levels(batches: list[Batch], backend: Backend) -> tuple[list[float] | None, list[str]]:
-    """The data's own pressures if they are few and shared, the usual three if not, and None if there are none."""
+def _survey(batches: list[Batch], backend: Backend) -> tuple[list[Contents], list[float]]:
+    """What the files hold, and their pressures if those are few and shared."""
     surveys = _run(survey_batch, batches[:1], backend)
     if len(surveys[0].pressures or ()) <= MAX_COMMON_PRESSURES:
         surveys += _run(survey_batch, batches[1:], backend)
-    if all(survey.pressures is None for survey in surveys):
-        return None, []
     pressures = sorted({pres + 0.0 for survey in surveys for pres in survey.pressures or ()})
     shared = sum(survey.samples for survey in surveys) >= 2 * len(pressures) or len(pressures) == 1
     common = shared and 0 < len(pressures) <= MAX_COMMON_PRESSURES and pressures[0] >= 0
-    levels = pressures if common else DEFAULT_LEVELS
-    shown = ", ".join(f"{level:g}" for level in levels)
-    return levels, [f"input.levels is not set, so the levels are {'those of the data: ' * common}{shown} dbar"]
+    return surveys, pressures if common else []
+
+
+def _find_levels(batches: list[Batch], backend: Backend) -> tuple[list[Batch], list[float] | None, list[str]]:
+    """The data's own pressures if they are few and shared, the usual three if not, and None if there are none.
+
+    Shared depths that give none of the usual three are levels too, and the batches then come back set to read them so.
+    """
+    surveys, own = _survey(batches, backend)
+    if all(survey.pressures is None for survey in surveys):
+        return batches, None, []
+    source = "those of the data: " if own else ""
+    if not own and any(DEPTH_NOTE in survey.notes for survey in surveys):
+        request = dataclasses.replace(batches[0].request, standard_depths=True)
+        alike = [dataclasses.replace(each, request=request, path=each.path.with_suffix(".depths")) for each in batches]
+        depths, usual = np.array(_survey(alike, backend)[1]), np.array(DEFAULT_LEVELS)
+        gaps = widest_gaps(usual, request.settings.interpolation_gap)
+        if len(depths) and np.isnan(to_levels(np.zeros(len(depths), int), depths, depths, 1, usual, gaps)).all():
+            batches, own, source = alike, depths.tolist(), "the depths of the data, converted as at 45°: "
+    shown = ", ".join(f"{level:g}" for level in own or DEFAULT_LEVELS)
+    return batches, own or DEFAULT_LEVELS, [f"input.levels is not set, so the levels are {source}{shown} dbar"]

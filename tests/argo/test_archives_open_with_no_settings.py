@@ -8,9 +8,11 @@ import gsw
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from argo import archives
 from argo.archives import DAYS, GOOD, LAT, LON, PSAL, TIME, WMO, WRITERS, own_table, rows
 from argo.samples import samples, write_gdac
+from argo.variants import VARIANTS
 
 from argomle.errors import InputError
 
@@ -28,6 +30,59 @@ def test_each_archive_gives_the_casts_that_it_holds(read, tmp_path, form):
     report = found.report
     assert report.read == 2 + 2 * (form == "wod_ragged")
     assert 2 * report.rows["read"] == sum(report.rows.values())
+
+
+@pytest.mark.parametrize("form", VARIANTS)
+def test_each_other_layout_gives_the_same_casts_and_heat_content(read, tmp_path, form):
+    given = VARIANTS[form](tmp_path / "data")  # a Dataset, the settings that it needs, or nothing
+    source, settings = (given, {}) if isinstance(given, xr.Dataset) else (tmp_path / "data", given or {})
+    found = read(source, levels=[100], layers=[92, 108], variables=["temp", "psal", "heat_content"], **settings)
+    np.testing.assert_allclose([found.temp[:, 0] % 273.15, found.psal[:, 0]], [GOOD[:, 1], PSAL[:, 1]], atol=6e-3)
+    ct = gsw.CT_from_t(gsw.SA_from_SP(PSAL[:, 1], 100, LON, LAT), GOOD[:, 1], 100)
+    np.testing.assert_allclose(found.heat_content[:, 0], 3991.868 * ct * 16e4 / gsw.grav(LAT, 100), rtol=1e-3)
+    np.testing.assert_allclose([found.lat, found.lon], [LAT, LON], atol=1e-5)
+    assert np.abs(found.time.values - TIME.values).max() < np.timedelta64(1, "s")
+    assert 2 * found.report.rows["read"] == sum(found.report.rows.values())
+    assert (found.temp.attrs.get("source_units") == "IPTS-68") == form.endswith("1968")
+
+
+def test_standard_depths_that_give_no_usual_level_become_the_levels(read):
+    table = own_table().drop(columns=["pres", "temp_qc"]).assign(temp=GOOD.ravel())
+    found = read(table.assign(depth_m=[5, 500, 1000] * 2), levels=None)
+    np.testing.assert_allclose(found.pres, gsw.p_from_z([-5, -500, -1000], 45), rtol=1e-3)
+    assert found.temp.values.tolist() == GOOD.tolist()
+    assert read(table.assign(depth_m=[5, 20, 1000] * 2), levels=None).pres.values.tolist() == [10, 300, 1500]
+
+
+def test_values_over_layers_never_come_back_at_pressures(read):
+    first = read(own_table(), variables=["temp", "heat_content"], levels=[95, 100], layers=[[90, 100], [100, 110]])
+    again = read(first.isel(layer=1), variables="heat_content", levels=None)
+    assert again.heat_content.values.tolist() == first.heat_content.values[:, 1].tolist()
+    assert again.report.dropped == {}
+    assert read(first, levels=None).temp.values.tolist() == first.temp.values.tolist()
+    with pytest.raises(InputError, match="over several layers"):
+        read(first, variables="heat_content", levels=None)
+    with pytest.raises(InputError, match="lies on no level"):
+        read(first.isel(layer=1), variables=["temp", "heat_content"], levels=None)
+
+
+def test_potential_temperature_is_not_taken_for_that_in_situ(read):
+    data = own_table().to_xarray()
+    data.temp.attrs["standard_name"] = "sea_water_potential_temperature"
+    with pytest.raises(InputError, match="TEOS-10 starts from in-situ"):
+        read(data, variables="ct", levels=[100])
+
+
+@pytest.mark.parametrize("name", ["TEMP_Q", "T_qual", "temp_status"])
+def test_flags_under_a_rare_name_are_asked_about(read, name):
+    with pytest.raises(InputError, match="looks like quality flags"):
+        read(own_table().rename(columns={"temp_qc": name}), levels=[100])
+
+
+def test_casts_joined_into_one_file_do_not_take_the_first_one_s_position(read):
+    cast = "CTD,X\nDATE = 20160105\nLATITUDE = {}\nLONGITUDE = 0\nCTDPRS,CTDTMP\nDBAR,ITS-90\n100,11\nEND_DATA\n"
+    with pytest.raises(InputError, match="another cast's file begins on line 9"):
+        read(cast.format(40) + cast.format(50), levels=[100])
 
 
 def test_an_ice_tethered_profile_has_its_position_above_its_columns(read):

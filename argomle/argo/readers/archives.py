@@ -18,6 +18,7 @@ class Archive:
     cast: str = ""  # the columns that together name a cast
     series: bool = False  # one name covers many casts, or none, so only the pressures can tell
     moving: bool = False  # positions between fixes are interpolated as a matter of course
+    spares: bool = False  # a variable's later names stand in where its first is empty
     filled_down: bool = False  # only a station's first row says which and where it is
 
     @property
@@ -49,6 +50,7 @@ CCHDO = Archive(
     },
     scale="woce",
     cast="expocode stnnbr castno station cast",
+    spares=True,
 )
 GLODAP = Archive(
     "GLODAP",
@@ -64,12 +66,8 @@ ITP = Archive("Ice-Tethered Profiler", ("itp profile_time",), {"time": "profile_
 GLIDER = Archive(
     "glider",
     (
-        *(
-            "profile_id profile_lat",
-            "profile_id precise_lat",
-            "profile_id trajectory",
-            "profile_index profile_direction",
-        ),
+        *("profile_id profile_lat", "profile_id precise_lat", "profile_id trajectory", "phase trajectory"),
+        *("profile_index profile_direction", "time_gps latitude_gps"),
         *("profile_number phase", "phase_number phase", "ctd_time ctd_pressure", "qartod_temperature_primary_flag"),
     ),
     _NOT_A_FLOAT
@@ -113,19 +111,14 @@ COPERNICUS = Archive(
     scale="oceansites",
 )
 SEADATANET = Archive("SeaDataNet", ("sdn_cruise", "sdn_local_cdi_id", "position_seadatanet_qc"), scale="seadatanet")
-ODV = Archive(
-    "Ocean Data View",
-    ("<odv>",),
-    {"clock": "hh:mm"},
-    cast="cruise station",
-    filled_down=True,
-)
+IMOS = Archive("IMOS", ("pres_rel temp_quality_control",), {"pres": "pres_rel"}, "oceansites")  # PRES is absolute
+ODV = Archive("Ocean Data View", ("<odv>",), {"clock": "hh:mm"}, cast="cruise station", filled_down=True)
 FLOATVIZ = replace(ODV, marks=("<odv> mon/day/yr",), columns={**ODV.columns, "float_id": "wmo platform_number cruise"})
 ODV_SERIES = replace(
     ODV, marks=("<series>",), columns={"time": "time_iso8601 chronological_julian_date time", "date": ""}, series=True
 )
 
-ARCHIVES = (GLODAP, CCHDO, ITP, GLIDER, EN4, WOD, SEADATANET, ODV_SERIES, FLOATVIZ, ODV, COPERNICUS)
+ARCHIVES = (GLODAP, CCHDO, ITP, GLIDER, EN4, WOD, SEADATANET, ODV_SERIES, FLOATVIZ, ODV, COPERNICUS, IMOS)
 
 
 def recognise(columns: Iterable[str], hints: Iterable[str] = ()) -> Archive:

@@ -52,16 +52,14 @@ def _casts(rows: Profiles, named: bool) -> tuple[np.ndarray, np.ndarray]:
         return cast, joined
     ids = [head[name][order] for name in ("float_code", "cast", "direction")]
     if max(ids[0].max(), ids[1].max()) >= 0:
-        order = order[np.lexsort([head["time"][order], *ids[::-1]])]
+        by_time = np.lexsort([head["time"][order], *ids[::-1]])
+        order, ids = order[by_time], [key[by_time] for key in ids]
     # Rows that already share a time and a position stay together.
-    keys = [np.nan_to_num(head[name][order], nan=999) for name in ("time", "lat", "lon")]
-    new = differs([*keys, *(head[name][order] for name in ("float_code", "cast", "direction"))])
+    keys = [np.where(np.isnan(key), 999, key) for key in (head[name][order] for name in ("time", "lat", "lon"))]
+    new = differs([*keys, *ids])
     starts = np.flatnonzero(new)
-    groups, low, high = (
-        head[order[starts]],
-        np.fmin.reduceat(pres[order], starts),
-        np.fmax.reduceat(pres[order], starts),
-    )
+    groups, pres = head.take(order[starts]), pres[order]
+    low, high = np.fmin.reduceat(pres, starts), np.fmax.reduceat(pres, starts)
     has_name = named & (groups["cast"] >= 0)
     first = differs(groups[name] for name in ("float_code", "cast", "direction"))
     first[1:] |= ~_follows(groups, low, high, has_name[1:])

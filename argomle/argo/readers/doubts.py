@@ -65,8 +65,10 @@ def check_repeats(layout: Placing, rows: Profiles) -> None:
     for key in keys:
         mixed = (mixed ^ (mixed >> np.uint64(29)) ^ key.astype(float).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
     order = np.flatnonzero(np.isfinite([values, *keys[:3], *keys[8:9]]).all(axis=0))
+    if np.diff(np.sort(mixed[order])).all():
+        return
     order = order[np.argsort(mixed[order], kind="stable")]
-    clash = (mixed[order][1:] == mixed[order][:-1]) & (np.diff(values[order]) != 0)
+    clash = (np.diff(mixed[order]) == 0) & (np.diff(values[order]) != 0)
     if not clash.any() or clash.sum() < (0.4 if vertical else 0.1) * len(order):
         return
     first, second = order[:-1][clash], order[1:][clash]

@@ -90,9 +90,11 @@ def described_scale(attrs: Mapping[str, Any]) -> Scale | None:
 def flag_subject(column: str) -> str | None:
     """What a column with a name like `T_flag` is about ("" if it does not say), or None if it is not like that."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", column).lower()
-    if not re.search(rf"\b({_FLAG_WORDS})\b|(flag|qc)\d*\b", spaced):
+    if not re.search(rf"\b({_FLAG_WORDS})\b|(flag|qc)\d*\b|\w (q|qual|status) *$", spaced):
         return None
-    return re.sub(rf"{_FLAG_WORDS}|woce|wod|odv|argo|orig|data|code|value|indicator|\d+$", "", plain_key(column))
+    return re.sub(
+        rf"{_FLAG_WORDS}|woce|wod|odv|argo|orig|data|code|value|indicator|(\d+|q|qual|status)$", "", plain_key(column)
+    )
 
 
 class FlagColumn:

@@ -19,12 +19,23 @@ def load(path: Path) -> dict[str, np.ndarray]:
             content = loadmat(file)
     except NotImplementedError:
         return _load_hdf5(path)
-    arrays = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
+    return _opened({name: value for name, value in content.items() if isinstance(value, np.ndarray)})
+
+
+def _opened(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Structs may lie within structs, or one in each cell of a cell array."""
     for name, value in list(arrays.items()):
+        kinds = {cell.dtype for cell in map(np.asarray, value.flat)} if value.dtype == object else set()
+        if len(kinds) == 1 and kinds.pop().names:
+            value = np.concatenate([cell.ravel() for cell in value.flat])
         if value.dtype.names:
             del arrays[name]
             for field in value.dtype.names if type(value) is np.ndarray else ():
-                arrays[field] = np.asarray(value.flat[0][field]) if value.size == 1 else arrays.get(field, value[field])
+                if value.size > 1:
+                    arrays.setdefault(field, value[field])
+                elif value.size:
+                    inner = _opened({field: np.asarray(value.flat[0][field])})
+                    arrays.update(inner if field in inner else inner | arrays)
     return arrays
 
 

@@ -51,8 +51,10 @@ SYNONYMS = {
         "time_qc": "timeqc juldqc dateqc timeflag timeqcflag datetimeqc timestampqc timestampargoqc",
         "sampling_scheme": "verticalsamplingscheme samplingscheme",
         "some_flag": "qc flag qcflag qualityflag quality qf",
-        "temp": "temp temperature seawatertemperature seatemperature watertemperature watertemp ctdtmp",
-        "psal": "psal salinity sal salt practicalsalinity seawatersalinity seawaterpracticalsalinity ctdsal",
+        "temp": "temp temperature seawatertemperature seatemperature watertemperature watertemp ctdtmp "
+        "its90watertemperature waterbodytemperature",
+        "psal": "psal salinity sal salt practicalsalinity seawatersalinity seawaterpracticalsalinity ctdsal "
+        "waterbodysalinity",
         "doxy": "doxy oxygen dissolvedoxygen",
     }.items()
 }
@@ -61,18 +63,8 @@ _QUANTITIES = {name: SYNONYMS[role] for role in ("pres", "temp", "psal", "doxy")
 _ENDINGS = {
     "": ("",),
     "_qc": (
-        "qc",
-        "flag",
-        "qcflag",
-        "argoqc",
-        "qualityflag",
-        "quality",
-        "qualitycontrol",
-        "qf",
-        "flagw",
-        "wodflag",
-        "seadatanetqc",
-        "qcagg",
+        *("qc", "flag", "qcflag", "argoqc", "qualityflag", "quality", "qualitycontrol", "qf"),
+        *("flagw", "wodflag", "seadatanetqc", "qcagg"),
     ),
     "_adjusted": ("adjusted", "adj"),
     "_adjusted_qc": ("adjustedqc", "adjqc", "adjustedflag", "qcadjusted"),
@@ -151,6 +143,7 @@ class Names:
             attrs = (self._attrs or {}).get(column, {})
             labels = (
                 split_units(column)[0],
+                *re.findall(r"\((\w{8})(?:_[A-Z]{4})?\)(?!_qc)", column),  # as ICES writes the codes
                 *(attrs.get(key, "") for key in ("standard_name", "cf_role", "sdn_parameter_urn")),
             )
             return any(re.fullmatch(_DESCRIBED[role], str(label).rpartition(":")[2]) for label in labels)
@@ -205,7 +198,7 @@ class Names:
     def _first(self, spellings: list[str], key: str) -> str | None:
         for spelling in spellings:
             if matches := self._plain.get(spelling) or self._bare.get(spelling):
-                return self._only(matches, key)
+                return self._only([name for name in matches if "] (" not in name] or matches, key)
         return None
 
     @staticmethod

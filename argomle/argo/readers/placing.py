@@ -88,6 +88,7 @@ class Placing:
         factor, metres = self._scales[name]
         if metres and len(self.verticals) == 1:
             self.reading.notes[DEPTH_NOTE] = repr(main_column(self.verticals[name]))
+        lat = np.array(45.0) if self.reading.request.standard_depths else lat
         return pressure_at_depth(np.abs(values) * factor, lat) if metres else values * factor
 
     def settle_decimal(self, chunk: Chunk, measured: list[Family]) -> None:

@@ -40,6 +40,7 @@ def points_table(arrays: Arrays, reading: Reading) -> Table:
             yield {column: layout.column(layout.source[column], rows, whole) for column in columns}
 
     units = {label: str(own["units"]) for label, own in attrs.items() if "units" in own}
+    units |= {label: "IPTS-68" for label, own in attrs.items() if own.get("reference_scale") == "IPTS-68"}
     platform = str(arrays.attrs().get("platform_code", "")).strip()  # Copernicus and OceanSITES have one in each file
     return Table(columns, chunks, units, attrs).with_constants({"platform_code": platform} if platform else {})
 
@@ -49,6 +50,9 @@ class _Dimensions:
         self.arrays = arrays
         self.attrs: dict[str, dict[str, Any]] = {name: dict(arrays.attrs(name)) for name in arrays.variables}
         self.source = {name: name for name in arrays.variables}
+        for name, own in self.attrs.items():  # Ocean Data View numbers its variables
+            if re.fullmatch(r"(meta)?var\d+", name) and (label := str(own.get("long_name", name))) not in self.source:
+                self.source |= {label + end: name + end for end in ("", "_qc") if name + end in self.attrs}
         self.links: dict[str, tuple[str, str, bool]] = {}  # dimension -> the one above it, and by which variable
         self._same: dict[str, str] = {}  # dimension -> another that it only repeats
         self._numeric = {
@@ -56,7 +60,7 @@ class _Dimensions:
         }
         layered = self.attrs.get("layer", {}).get("bounds") == "layer_bnds"  # as in argomle's own files
         own_names = recognise(arrays.variables).columns
-        known = Names(arrays.variables, reading, own_names)
+        known = Names(self.source, reading, own_names)
         for name in arrays.variables:
             standard, sample, instance = arrays.attr(name, "standard_name", "sample_dimension", "instance_dimension")
             role = _STANDARD_NAMES.get(str(standard))
@@ -69,9 +73,11 @@ class _Dimensions:
         lat, lon = (self.dims(self.source[column]) for column in position_columns(names))
         if lat != lon and min(math.prod(map(arrays.size, dims)) for dims in (lat, lon)) > 1:
             lat = self._one_for_each_time(lat, lon, names)
-        measured = [
-            names.quantity(name, end) for name in (*reading.request.wanted, "pres") for end in ("", "_adjusted")
-        ]
+        if self._lie_on_no_level(names, reading, lat):
+            del self.source[str(names.quantity("pres"))]
+            names = Names(self.source, reading, own_names, self.attrs)
+        wanted = reading.request.wanted_from(names.quantity)
+        measured = [names.quantity(name, end) for name in (*wanted, "pres") for end in ("", "_adjusted")]
         shapes = [self.dims(self.source[column]) for column in measured if column]
         if layered and any("layer" in dims and arrays.size("layer") > 1 for dims in shapes):
             raise Unreadable(
@@ -85,6 +91,17 @@ class _Dimensions:
         if math.prod(self.shape) > MAX_ROWS or math.prod(self.shape[1:]) > 40 * ROWS_AT_A_TIME:
             raise Unreadable(f"its arrays have the shape {self.shape}, over the limit. Split it into smaller files")
         self._ends: dict[str, np.ndarray] = {}
+
+    def _lie_on_no_level(self, names: Names, reading: Reading, lat: tuple[str, ...]) -> bool:
+        """Whether the variables sum up their profiles, as `mld` does, so that the pressures beside them are others'."""
+        pres = names.quantity("pres")
+        vertical = {*self.dims(self.source[pres])} - {*lat} if pres and not self.links else set()
+        held = {name: column for name in reading.settings.variables if (column := names.quantity(name))}
+        flat = [name for name, column in held.items() if vertical.isdisjoint(self.dims(self.source[column]))]
+        flat = [name for name in flat if vertical and name in reading.request.summarised]
+        if flat and len(flat) < len(reading.settings.variables):
+            raise Unreadable(f"its `{flat[0]}` lies on no level, unlike the other variables. Give it a run of its own")
+        return bool(flat)
 
     def _one_for_each_time(self, lat: tuple[str, ...], lon: tuple[str, ...], names: Names) -> tuple[str, ...]:
         """Copernicus's format 1.4 gives time, latitude, longitude and position a dimension each, of one length."""

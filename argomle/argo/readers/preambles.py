@@ -25,6 +25,9 @@ _NOT_READ = {
 }
 _FLAG_HEADING = re.compile(r"Q[VF](?::\s*([^:]*)(?::(.*))?)?", re.IGNORECASE)
 _TYPED = re.compile(r"(:(METAVAR|PRIMARYVAR|INDEXED_TEXT|TEXT|BYTE|SHORT|INTEGER|FLOAT|DOUBLE)(:\d+)?)+$")
+_BESIDE = ("standarddev", "infos")  # these stand between a column and its flags
+_OF_THE_STATION = "^lat|^lon|yyyy|bot|waterdepth|floor|instrument|elev|alti|height"
+_VERTICALS = {"m": "ADEPZZ01", "dbar": "PRESPR01"}
 _SERIES_TIMES = ("timeiso8601", "chronologicaljuliandate")
 
 
@@ -64,19 +67,22 @@ def odv_columns(names: list[str], comments: str) -> tuple[dict[str, dict[str, An
     for local, code in re.findall(r"<subject>SDN:LOCAL:(.*?)</subject>\s*<object>SDN:P01::(\w+)", comments):
         for name in (name for name in names if bare_key(name) == bare_key(local)):
             attrs[name]["sdn_parameter_urn"] = code
+    owners = []
     for place, found in headings.items():
-        heading, owner = (
-            f"QV:{found[1] or ''}",
-            keys.index(key) if (key := bare_key(found[2] or "")) in keys and key else place - 1,
-        )
+        key, before = bare_key(found[2] or ""), (at for at in range(place - 1, 0, -1) if keys[at] not in _BESIDE)
+        owner = keys.index(key) if key and key in keys else next(before, 0)
+        owners.append(owner)
         if key != "sample":
             stem = split_units(names[owner])[0] if keys.count(keys[owner]) == 1 else names[owner]
             names[place] = f"{stem}_qc"
             attrs.setdefault(names[owner], {})["flags"] = [names[place]]
-        attrs[names[place]] = {"heading": heading}
+        attrs[names[place]] = {"heading": f"QV:{found[1] or ''}"}
     declared = re.search(r"<DataType>\s*(TimeSeries|Trajector|Profile)", comments, re.IGNORECASE)
     timed = [place for place, key in enumerate(keys) if key in _SERIES_TIMES]
     deep = [place for place, key in enumerate(keys) if re.match("pres|dep|adep", key)]
     # The first variable is what the samples of a station are ordered by.
     series = declared[1].lower() != "profile" if declared else bool(timed) and timed[0] < min(deep, default=len(keys))
+    primary = next((names[at] for at in sorted(owners) if not re.search(_OF_THE_STATION, keys[at])), "")
+    if not (series or deep or "SDN:P01" in comments) and (code := _VERTICALS.get(split_units(primary)[1].lower())):
+        attrs[primary]["sdn_parameter_urn"] = code
     return attrs, {"<odv>", *["<series>"] * series}

@@ -45,6 +45,7 @@ class Request:
     errors: Mapping[str, str]  # variable -> the column of its standard errors
     scratch: Path
     exclusions: Sequence[Any] = ()  # from input.exclude
+    standard_depths: bool = False  # convert depths as at 45° everywhere, so that each depth is one level
 
     @cached_property
     def policy(self) -> Policy:

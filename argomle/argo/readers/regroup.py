@@ -63,7 +63,7 @@ def _join_neighbours(parts: Profiles) -> Profiles:
     keys = _keys(parts.head)
     pause = np.abs(np.diff(keys.pop(5), prepend=0)) > np.where(parts.head["numbered"], ONE_ASCENT, 0)
     starts = np.flatnonzero(differs(keys) | pause)
-    head = parts.head[starts]
+    head = parts.head.take(starts)
     head["pres_error"] = np.maximum.reduceat(parts.head["pres_error"], starts)
     # Some tables give a profile's time and position in its first row only, or flag it in just one.
     for name in ("time", "lat", "lon"):

@@ -17,6 +17,7 @@ from argomle.argo.readers.possible import Possible
 from argomle.argo.readers.reading import Reading
 from argomle.argo.readers.regroup import regroup
 from argomle.argo.readers.table import Chunk, NoData, Table
+from argomle.argo.units import convertible
 
 _HEAD_ROLES = ("float_id", "cycle", "direction", "data_mode", "sampling_scheme")
 
@@ -52,12 +53,15 @@ class _Layout(Placing):
         self.quantities = {
             name: found for name in reading.request.wanted_from(self.family) if (found := self.family(name))
         }
-        self.possible = {name: Possible(name, main_column(found), self) for name, found in self.quantities.items()}
+        self.spares = [(name, {"": column}) for name in self.quantities for column in self._spare_columns(name)]
+        families = [*self.quantities.items(), *self.spares]
+        self.possible = {(name, main_column(f)): Possible(name, main_column(f), self) for name, f in families}
         self.judges = {
             family[ending]: self._flag_columns(name, family, ending)
             for name, family in (self.quantities | self.verticals).items()
             for ending in family.keys() - {"_data_mode"}
         }
+        self.judges |= {f[""]: self._flag_columns(f[""].lower(), f, "") for _, f in self.spares}
         self.judges["position_flag"] = self._head_flags("position_qc", self.lat, self.lon)
         self.judges["time_flag"] = self._head_flags("time_qc", *self.time.columns[:1])
         self.flags = {
@@ -70,7 +74,7 @@ class _Layout(Placing):
         self.casts_are_named = bool(self.cast and self.cast[0]) and not archive.series
         self.pres_error = names.quantity("pres", "_adjusted_error")
         used = [*self.needed, *self.head.values(), *self.flags, *self.cast, self.pres_error]
-        used += [column for family in self.quantities.values() for column in family.values()]
+        used += [column for _, family in families for column in family.values()]
         unflagged = {name: main_column(f) for name, f in self.quantities.items() if not self.judges[main_column(f)]}
         self.unused_flags = doubts.UnusedFlags(self, unflagged, used)
         self.needed = [column for column in dict.fromkeys([*used, *self.unused_flags.columns]) if column]
@@ -80,6 +84,14 @@ class _Layout(Placing):
         nowhere[["time", "lat", "lon"]] = np.nan
         self.last: np.ndarray | None = nowhere  # the row above the next chunk, if rows are filled down
         self.filled = 0  # rows that hold anything
+
+    def _spare_columns(self, name: str) -> list[str]:
+        """What stands in where a variable's own column is empty, as a bottle's salinity does for the CTD's."""
+        own, units = main_column(self.quantities[name]), self.table.units_of
+        if not self.archive.spares or self.names.given(name) or self.settings.columns.get(f"{name}_qc", "") is None:
+            return []
+        others = self.names.among(self.archive.columns.get(name, ""))
+        return [column for column in others if column != own and convertible(units(column), units(own))]
 
     def _flag_columns(self, name: str, family: Family, ending: str) -> list[str]:
         """The flags of a raw or adjusted column, then those that can overrule them."""
@@ -112,10 +124,8 @@ class _Layout(Placing):
         rows = Profiles(head, np.ones(len(head), int))
         if self.pres_error:
             head["pres_error"] = np.nan_to_num(self.numbers(chunk, self.pres_error).clip(0, 1e9))
-        for name, family in self.quantities.items():
-            rows.values[name], flags = self._quantity(chunk, name, family, head["mode"])
-            if flags is not None:
-                rows.flags[name] = flags
+        for name, family in (*self.quantities.items(), *self.spares):
+            _fill_gaps(rows, name, *self._quantity(chunk, name, family, head["mode"]))
         valued = np.zeros(len(head), bool)
         for values in rows.values.values():
             valued |= ~np.isnan(values)
@@ -137,20 +147,15 @@ class _Layout(Placing):
             values, flags = self._quantity(chunk, PRES, family, rows.head["mode"])
             # A row with no latitude is dropped for that, and not for the lack of a pressure.
             values = self.in_decibars(name, values, np.nan_to_num(rows.head["lat"]))
-            if PRES in rows.values:
-                gaps = np.isnan(rows.values[PRES])
-                values = np.where(gaps, values, rows.values[PRES])
-                if flags is not None or PRES in rows.flags:
-                    none = np.uint8(NO_FLAG)
-                    flags = np.where(gaps, none if flags is None else flags, rows.flags.get(PRES, none))
-            rows.values[PRES] = np.where(np.abs(values) > 12000, np.inf, values)
-            if flags is not None:
-                rows.flags[PRES] = flags
+            _fill_gaps(rows, PRES, np.where(np.abs(values) > 12000, np.inf, values), flags)
 
     def _filled_down(self, head: np.ndarray, chunk: Chunk) -> np.ndarray:
         """Where many samples have no time, position or cycle, they go on from the row above, as under merged cells."""
         always = self.archive.filled_down
         if self.last is None or not (self.verticals or always):
+            return head
+        if not (self.top or always or np.isnan(head["time"]).any()):
+            self.last = None
             return head
         both = np.concatenate([self.last, head])
         timed = ~np.isnan(both["time"])
@@ -219,7 +224,7 @@ class _Layout(Placing):
             column = family["_adjusted" if "" not in family or (adjusted and "_adjusted" in family) else ""]
             values = self.numbers(chunk, column)
             if name != PRES:
-                values = self.possible[name].checked(values, chunk[column])
+                values = self.possible[name, main_column(family)].checked(values, chunk[column])
             return values, self._judged(chunk, column, values)
 
         if "_data_mode" in family:
@@ -234,6 +239,18 @@ class _Layout(Placing):
             choice = np.where((mode == BLANK) & adjusted, np.uint8(ord("A")), mode)
         values, flags = self.reading.by_mode(choice, read)
         return values if name == PRES else self.reading.in_allowed_modes(values, mode), flags
+
+
+def _fill_gaps(rows: Profiles, name: str, values: np.ndarray, flags: np.ndarray | None) -> None:
+    """Give these values, with their flags, to the rows that have none yet."""
+    if name in rows.values:
+        gaps, none = np.isnan(rows.values[name]), np.uint8(NO_FLAG)
+        values = np.where(gaps, values, rows.values[name])
+        if flags is not None or name in rows.flags:
+            flags = np.where(gaps, none if flags is None else flags, rows.flags.get(name, none))
+    rows.values[name] = values
+    if flags is not None:
+        rows.flags[name] = flags
 
 
 def _cycle(cell: str) -> int:

@@ -4,6 +4,7 @@ import json
 import re
 
 _BRACKETED = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]", re.DOTALL)
+_WITH_METHOD = re.compile(r"(.*?\S) \[([^\[\]]*)\] \(.*\)")  # as PANGAEA's `Temp [°C] (ITS-90)`
 _UNIT_SUFFIX = re.compile(
     r"(.+?)[\W_]+(utc|gmt|iso|dbars?|db|decibars?|[hkm]?pa|m|met(?:er|re)s|psu|dd|[cne]|celsius|kelvin|fahrenheit|ft|feet"
     r"|deg(?:rees?)?(?:[ _]?(?:[cnefk]|north|east|celsius))?)",
@@ -14,7 +15,9 @@ _UNIT_SUFFIX = re.compile(
 def split_units(name: str) -> tuple[str, str]:
     """`temp (degree_Celsius)` and `pres_dbar` as a name and its units."""
     name = name.strip()
-    match = len(name) < 200 and (_BRACKETED.fullmatch(name) or _UNIT_SUFFIX.fullmatch(name))
+    match = len(name) < 200 and (
+        _WITH_METHOD.fullmatch(name) or _BRACKETED.fullmatch(name) or _UNIT_SUFFIX.fullmatch(name)
+    )
     return (match[1], match[2].strip()) if match else (name, "")
 
 

@@ -147,14 +147,18 @@ def _is_units(row: list[str], header: _Header) -> bool:
     return not numbers and 1 < len(row) <= len(header.names) + 1 and any(cells.text(cell) for cell in row)
 
 
+def _in_quotes(text: str) -> bool:
+    return '"' in text and text.count('"') % 2 == 1
+
+
 def _blocks(file: IO[str], line: int) -> Iterator[tuple[int, str]]:
     """Whole rows, some megabytes at a time, with the number of the first line."""
     while block := file.read(BLOCK):
         block += file.readline(MAX_LINE + 1)
         extra = 0
-        inside_quotes = block.count('"') % 2
+        inside_quotes = _in_quotes(block)
         while inside_quotes and extra < 100 and (more := file.readline(MAX_LINE + 1)):
-            block, extra, inside_quotes = block + more, extra + 1, not more.count('"') % 2
+            block, extra, inside_quotes = block + more, extra + 1, not _in_quotes(more)
         start = 0
         while start + MAX_LINE < len(block):
             end = block.rfind("\n", start, start + MAX_LINE + 1)
@@ -169,8 +173,9 @@ def _blocks(file: IO[str], line: int) -> Iterator[tuple[int, str]]:
 def _parse(block: str, line: int, header: _Header, columns: list[str], verbatim: bool) -> Chunk:
     places = {column: header.names.index(column) for column in columns}
     marks = (*_COMMENT, header.names[0] + header.delimiter if header.names[0] else "#")
-    irregular = block.startswith(marks) or any("\n" + mark in block for mark in marks)
-    if not (irregular or header.delimiter == " " or "\0" in block or "\x1a" in block or block.count('"') % 2):
+    # One character is found many times quicker than several.
+    irregular = block.startswith(marks) or any(mark[0] in block and "\n" + mark in block for mark in marks)
+    if not (irregular or header.delimiter == " " or "\0" in block or "\x1a" in block or _in_quotes(block)):
         names = [str(place) for place in places.values()]
         try:
             table = pyarrow.csv.read_csv(
@@ -202,7 +207,7 @@ def _irregular_rows(block: str, line: int, header: _Header) -> Iterator[list[str
         raise Unreadable(f"line {number:,} holds zero bytes, so the file is damaged. Copy or save it again")
     block = re.sub(r"(?m)^[ \t]*(?:#(?!N/A)|%|//).*", "", block.rstrip("\0\x1a"))
     width, last = len(header.names), block.count("\n") + 1
-    reader, before, short = _rows(block, header.delimiter), 0, 0
+    reader, before, short, ended = _rows(block, header.delimiter), 0, 0, False
     try:
         for row in reader:
             number, before = line + before, reader.line_num
@@ -211,9 +216,14 @@ def _irregular_rows(block: str, line: int, header: _Header) -> Iterator[list[str
             if row and row[-1].endswith("\n") and row[-1].count("\n") > 1 and before >= last - 1:
                 raise Unreadable(f"a quote opened on line {number:,} is never closed. Close or remove it")
             numbers = sum(bool(re.match(r"\s*[-+−]?[.,]?\d", cell)) for cell in row[:50]) if len(row) != width else 2
-            if not any(row) or row[0].lstrip("\ufeff") == header.names[0] != "" or row[0] == "END_DATA":
+            if not any(row):
                 continue
-            if numbers < (1 if before == last else 2):
+            if row[0].lstrip("\ufeff") == header.names[0] != "" or row[0].strip() == "END_DATA":
+                ended = row[0].strip() == "END_DATA"  # in CCHDO's format, anything may follow
+                continue
+            if ended and row[0] == "CTD":
+                raise Unreadable(f"another cast's file begins on line {number:,}. Give the files apart, or in a zip")
+            if ended or numbers < (1 if before == last else 2):
                 header.passed_over.add(number)
                 continue
             if len(row) > width or (len(row) < width and header.delimiter == " "):

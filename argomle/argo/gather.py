@@ -52,7 +52,11 @@ class Gathered:
         counts = Counter[str]()
         for contents in self.contents.values():
             counts.update(contents.rows)
-        lost = int(self.head["rows"][self.gives == 0].sum())
+        idle = self.gives == 0
+        if self.slots == 1 and len(self.rows):  # a copy then adds nothing to what the best copy has
+            idle |= self.gives & ~self.gives[self.rows][self.place] == 0
+            idle[self.rows] = self.gives[self.rows] == 0
+        lost = int(self.head["rows"][idle].sum())
         counts.update(kept=-lost, dropped_profile=lost)
         return (
             {reason: count for reason, count in counts.items() if count or reason == "kept"} if counts["read"] else {}

@@ -72,6 +72,14 @@ def differs(keys: Iterable[np.ndarray]) -> np.ndarray:
     return np.r_[True, functools.reduce(np.logical_or, (key[1:] != key[:-1] for key in keys))]
 
 
+def hashed(keys: Iterable[np.ndarray]) -> np.ndarray:
+    """One well-mixed number for each row of these integer keys."""
+    mixed = np.zeros(1, np.uint64)
+    for key in keys:
+        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ key.astype(np.uint64, copy=False)) * np.uint64(0x9E3779B97F4A7C15)
+    return mixed
+
+
 @dataclass
 class Profiles:
     """`values` and `flags` hold `sizes[0]` samples of the first profile, then the second's, and so on."""

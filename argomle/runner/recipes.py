@@ -14,7 +14,7 @@ from argomle.config.base import Section
 Recipe = dict[str, Any]
 
 # Raise a number when the same settings and data would give other results. What was made before is then stale.
-METHOD_VERSIONS = {"ingest": 1, "mean": 1, "fit": 1, "map": 1, "validate": 1}
+METHOD_VERSIONS = {"ingest": 2, "mean": 1, "fit": 1, "map": 1, "validate": 1}
 
 # The values that the keys of format 1 stand for. Never edit one: these are not today's defaults. A setting that is not
 # listed stands for an empty value, so a new one needs a line only if what format 1 did takes a value to say.

@@ -85,6 +85,24 @@ def test_casts_joined_into_one_file_do_not_take_the_first_one_s_position(read):
         read(cast.format(40) + cast.format(50), levels=[100])
 
 
+def test_a_series_is_timed_by_any_column_with_units_of_time(read):
+    names = "Cruise|Station|Type|yyyy-mm-ddThh:mm|Longitude|Latitude|Elapsed [days since 2016-01-01]|QV:ODV|Temp\n"
+    found = read(names + "X|1|*|2016-01-01|-30|40|1|0|10\n||||||2|0|11\n", levels=None)
+    assert (found.temp.values.tolist(), found.time.dt.day.values.tolist()) == ([10, 11], [2, 3])
+
+
+def test_fills_for_the_hour_the_depth_and_oxygen_are_no_values(read):
+    rows = "".join(f"20160105,-999,40,-30,{row}\n" for row in ("90,200", "-99.9,20", "101,-99", "110,200"))
+    found = read("date,time,lat,lon,depth_m,DOX2\n" + rows, variables="doxy", levels=[100])
+    assert (found.doxy.item(), found.time.dt.hour.item(), found.report.rows["impossible_value"]) == (200, 0, 2)
+
+
+def test_a_long_table_is_known_by_its_cells_and_a_repeated_row_is_not_kept_twice(read):
+    table = own_table().drop(columns="temp_qc").melt(["time", "lat", "lon", "pres"], var_name="what")
+    assert read(table, levels=[90]).temp.values.tolist() == [[12], [13]]
+    assert read(own_table().drop(columns="pres").iloc[[0, 0, 3]], levels=None).report.rows["kept"] == 2
+
+
 def test_an_ice_tethered_profile_has_its_position_above_its_columns(read):
     text = "%ITP 7, profile 1: year day longitude(E+) latitude(N+) ndepths\n2016  5.5  -145.0  78.0  2\n"
     text += (

@@ -92,15 +92,11 @@ def open_file(path: Path, reading: Reading, zipped: bool = False) -> Parts:
         if unpack:
             yield from _unpacked(lambda: unpack(path), reading, zipped, packed_once=True)
         else:
-            yield from _open(path, start, functools.partial(_bytes_of, path), reading)
+            yield from _open(path, start, lambda: path.open("rb"), reading)
     except _DAMAGE as error:
         if getattr(error, "errno", None) or not (unpack or start.startswith(_ZIP)):
             raise
         raise Unreadable(f"a truncated or damaged archive ({error}). Copy or download it again") from None
-
-
-def _bytes_of(path: Path) -> IO[bytes]:
-    return path.open("rb")
 
 
 def _unpacked(unpack: Opener, reading: Reading, zipped: bool = False, packed_once: bool = False) -> Parts:
@@ -125,7 +121,7 @@ def _members(path: Path, reading: Reading, zipped: bool) -> Parts:
 
             with tempfile.TemporaryDirectory(dir=reading.request.scratch) as scratch:
                 for name, copy in sheets(path, Path(scratch)):
-                    for _, part in _unpacked(functools.partial(_bytes_of, copy), reading):
+                    for _, part in open_file(copy, reading):
                         yield f"sheet {name!r}", part
             return
         if "mimetype" in names:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from argomle.argo.profiles import PRES, Profiles
+from argomle.argo.profiles import PRES, Profiles, hashed
 from argomle.argo.readers import cells
 from argomle.argo.readers.flags import flag_subject
 from argomle.argo.readers.names import SYNONYMS, usual_name
@@ -61,9 +61,7 @@ def check_repeats(layout: Placing, rows: Profiles) -> None:
     head, values = rows.head, rows.values[name]
     keys = [head[key] for key in ("time", "lat", "lon", "float_code", "cycle", "direction", "mode", "secondary")]
     keys += [rows.values[PRES], head["cast"]] if vertical else []
-    mixed = np.zeros(len(head), np.uint64)
-    for key in keys:
-        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ key.astype(float).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = hashed(key.astype(float).view(np.uint64) for key in keys)
     order = np.flatnonzero(np.isfinite([values, *keys[:3], *keys[8:9]]).all(axis=0))
     if np.diff(np.sort(mixed[order])).all():
         return

@@ -1,5 +1,6 @@
 """Long tables, in which one column names each row's variable and another holds its value."""
 
+import contextlib
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 from argomle.argo.profiles import PRES, Profiles, differs
 from argomle.argo.readers import cells
 from argomle.argo.readers.names import SYNONYMS, Names, usual_name
-from argomle.argo.readers.reading import Reading, Unsettled
+from argomle.argo.readers.reading import Reading, Unreadable, Unsettled
 from argomle.argo.readers.regroup import regroup
 from argomle.argo.readers.spelling import bare_key
 from argomle.argo.readers.table import Chunk, Table
@@ -22,9 +23,9 @@ def widened(table: Table, reading: Reading) -> Table:
     """With a column for each variable that a long table names, empty in the rows of the others."""
     names = Names(table.columns, reading)
     label, value = names.role("variable"), names.role("value")
-    if not label or not value:
+    if not value or all(names.quantity(name) not in (None, value) for name in reading.request.stored):
         return table
-    if all(names.quantity(name) not in (None, value) for name in reading.request.stored):
+    if not (label := label or _naming_column(table, reading)):
         return table
     units = _variables(table, label, names.role("units"))
     if not units or len(units) > MAX_NAMES:
@@ -70,6 +71,16 @@ def widened(table: Table, reading: Reading) -> Table:
         hints=hints,
         long=mixed,
     )
+
+
+def _naming_column(table: Table, reading: Reading) -> str | None:
+    """A column whose cells are names such as TEMP and PSAL, whatever it is called itself."""
+    if reading.settings.columns.get("variable", "") is not None:
+        with contextlib.suppress(Unreadable):  # over a column that is never used
+            for name, column in next(table.chunks(list(dict.fromkeys(table.columns))), {}).items():
+                if any(len(cell) > 2 and usual_name(cell) for cell in cells.distinct(column)[0][:MAX_NAMES]):
+                    return name
+    return None
 
 
 def _variables(table: Table, label: str, unit: str | None) -> dict[str, list[str]]:

@@ -55,7 +55,7 @@ SYNONYMS = {
         "its90watertemperature waterbodytemperature",
         "psal": "psal salinity sal salt practicalsalinity seawatersalinity seawaterpracticalsalinity ctdsal "
         "waterbodysalinity",
-        "doxy": "doxy oxygen dissolvedoxygen",
+        "doxy": "doxy oxygen dissolvedoxygen dox2",
     }.items()
 }
 _QUANTITIES = {name: SYNONYMS[role] for role in ("pres", "temp", "psal", "doxy") for name in SYNONYMS[role]}

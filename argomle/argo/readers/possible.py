@@ -39,6 +39,8 @@ class Possible:
     def _find_limits(self, values: np.ndarray) -> tuple[float, float]:
         """Wide enough for anomalies if the values may be those, and for Fahrenheit unless the units are stated."""
         usual = USUAL.get(self.kind or "")
+        if self.kind == "doxy":  # a sensor reads a little under zero, and an anomaly far under
+            return -20.0 if np.nanmedian(values) > 50 else -1e30, 1e30
         if not usual or not convertible(self.units or usual, usual):
             return -1e30, 1e30
         distinct = np.unique(

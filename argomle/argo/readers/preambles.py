@@ -77,8 +77,12 @@ def odv_columns(names: list[str], comments: str) -> tuple[dict[str, dict[str, An
             names[place] = f"{stem}_qc"
             attrs.setdefault(names[owner], {})["flags"] = [names[place]]
         attrs[names[place]] = {"heading": f"QV:{found[1] or ''}"}
+    for place in owners:  # the time of each sample, under any name
+        if " since " in split_units(names[place])[1] and not {*keys} & {*_SERIES_TIMES, "time"}:
+            label, keys[place] = f"time [{split_units(names[place])[1]}]", "time"
+            attrs[label], names[place] = attrs.pop(names[place]), label
     declared = re.search(r"<DataType>\s*(TimeSeries|Trajector|Profile)", comments, re.IGNORECASE)
-    timed = [place for place, key in enumerate(keys) if key in _SERIES_TIMES]
+    timed = [place for place, key in enumerate(keys) if key in _SERIES_TIMES or " since " in names[place]]
     deep = [place for place, key in enumerate(keys) if re.match("pres|dep|adep", key)]
     # The first variable is what the samples of a station are ordered by.
     series = declared[1].lower() != "profile" if declared else bool(timed) and timed[0] < min(deep, default=len(keys))

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from argomle.argo.profiles import BLANK, PRES, Profiles, concatenate, differs
+from argomle.argo.profiles import BLANK, PRES, Profiles, concatenate, differs, hashed
 
 SAMPLES_IN_MEMORY = 1_000_000
 BUCKETS = 256
@@ -79,10 +79,7 @@ def _deal(held: list[Profiles], spill: IO[bytes], places: list[list[int]]) -> No
     parts = concatenate(held)
     held.clear()
     head = parts.head
-    unnumbered = ~head["numbered"]
-    mixed = np.zeros(len(head), np.uint64)
-    for key in (head["float_code"], head["cycle"], _bits(head["time"], unnumbered), _bits(head["lat"], unnumbered)):
-        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ key.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = hashed([head["float_code"], head["cycle"], *(_bits(head[n], ~head["numbered"]) for n in ("time", "lat"))])
     bucket = (mixed >> np.uint64(40)) % np.uint64(BUCKETS)
     parts = parts.take(np.argsort(bucket, kind="stable"))
     rows = np.r_[0, np.cumsum(np.bincount(bucket.astype(int), minlength=BUCKETS))]

@@ -19,6 +19,7 @@ from argomle.argo.readers.regroup import regroup
 from argomle.argo.readers.table import Chunk, NoData, Table
 from argomle.argo.units import convertible
 
+HIGHEST = 50.0  # dbar or metres above the surface, by which no sensor is out
 _HEAD_ROLES = ("float_id", "cycle", "direction", "data_mode", "sampling_scheme")
 
 
@@ -145,8 +146,10 @@ class _Layout(Placing):
     def _add_pressure(self, rows: Profiles, chunk: Chunk) -> None:
         for name, family in self.verticals.items():
             values, flags = self._quantity(chunk, PRES, family, rows.head["mode"])
+            if (above := values < -HIGHEST).any() and above.sum() < (values > 0).sum():  # a fill, and not a height
+                values = np.where(above, np.inf, values)
             # A row with no latitude is dropped for that, and not for the lack of a pressure.
-            values = self.in_decibars(name, values, np.nan_to_num(rows.head["lat"]))
+            values = np.where(np.isinf(values), np.inf, self.in_decibars(name, values, np.nan_to_num(rows.head["lat"])))
             _fill_gaps(rows, PRES, np.where(np.abs(values) > 12000, np.inf, values), flags)
 
     def _filled_down(self, head: np.ndarray, chunk: Chunk) -> np.ndarray:

@@ -227,7 +227,9 @@ def _dotted_date(cell: str) -> bool:
 
 
 def _with_colons(cell: str) -> str:
-    """803 and 080301 as times of day."""
+    """803 and 080301 as times of day, and -999 as none."""
+    if re.fullmatch(r"-9{2,}(\.0*)?", cell):
+        return ""
     if not re.fullmatch(r"\d{1,6}", cell):
         return cell
     digits = cell.zfill(4 if len(cell) <= 4 else 6)
@@ -235,7 +237,7 @@ def _with_colons(cell: str) -> str:
 
 
 def _holds_clock(column: Any, digits: bool) -> bool:
-    sample = _sample(column)
+    sample = list(filter(_with_colons, _sample(column)))
     return sum(dates.is_clock(_with_colons(cell) if digits else cell) for cell in sample) >= len(sample) / 2
 
 

@@ -72,7 +72,6 @@ class _Water:
         if PRES in profiles.values:
             self.usable &= good_samples(profiles, PRES, reading.request.policy)
         self._good: dict[Any, np.ndarray] = {}
-        self._rows: dict[tuple[int, str | None], Any] = {}  # a mask's id and an axis -> the mask, and its rows
         self._computed: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # name -> values, and which are known
 
     def derived(self, name: str) -> Derived | None:
@@ -113,12 +112,9 @@ class _Water:
             return found
         at, pres, method = np.array(levels), self.profiles.values[PRES], self.settings.interpolation
         if self.derived(name):
-            if (key := (id(good), "pres")) not in self._rows:
-                rows = np.flatnonzero(good)
-                if method == "linear":  # the formulas cost more than reading does, and few samples are needed
-                    rows = neighbours(self.owner[rows], pres[rows], rows, self.count, at)
-                self._rows[key] = good, rows
-            rows = self._rows[key][1]
+            rows = np.flatnonzero(good)
+            if method == "linear":  # the formulas cost more than reading does, and few samples are needed
+                rows = neighbours(self.owner[rows], pres[rows], rows, self.count, at)
             samples = self._compute(name, rows)
         else:
             samples = self.profiles.values[name][rows]
@@ -127,24 +123,20 @@ class _Water:
 
     def summarise(self, derived: Derived, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not derived.usual_reach:
-            return self._summarise(derived, good)
+            return self._summarise(derived, np.flatnonzero(good))
         shallow = self.profiles.values[PRES] <= derived.usual_reach
-        found, verdicts = self._summarise(derived, good & shallow)
+        found, verdicts = self._summarise(derived, np.flatnonzero(good & shallow))
         again = np.atleast_1d((verdicts <= LeftOut.DOES_NOT_SPAN_IT).any(axis=0))
-        deep, deep_verdicts = self._summarise(derived, good & again[self.owner])
+        deep, deep_verdicts = self._summarise(derived, np.flatnonzero(good & again[self.owner]))
         return np.where(again, deep, found), np.where(again, deep_verdicts, verdicts)
 
-    def _summarise(self, derived: Derived, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _summarise(self, derived: Derived, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert derived.summary
-        if (key := (id(good), derived.axis)) not in self._rows:
-            rows = np.flatnonzero(good)
-            owner, pres, rows = in_order(self.owner[rows], self.profiles.values[PRES][rows], rows)
-            if derived.axis == "layer" and self.settings.interpolation == "linear":  # one sample below them is enough
-                needed = np.ones(len(rows), bool)
-                needed[1:] = (pres[:-1] < np.max(self.settings.layers or 0)) | (owner[1:] != owner[:-1])
-                owner, pres, rows = owner[needed], pres[needed], rows[needed]
-            self._rows[key] = good, owner, pres, rows
-        _, owner, pres, rows = self._rows[key]
+        owner, pres, rows = in_order(self.owner[rows], self.profiles.values[PRES][rows], rows)
+        if derived.axis == "layer" and self.settings.interpolation == "linear":  # one sample below them is enough
+            needed = np.ones(len(rows), bool)
+            needed[1:] = (pres[:-1] < np.max(self.settings.layers or 0)) | (owner[1:] != owner[:-1])
+            owner, pres, rows = owner[needed], pres[needed], rows[needed]
         values = self._compute(derived.name, rows)
         if not (sound := np.isfinite(values)).all():
             owner, pres, values = owner[sound], pres[sound], values[sound]
@@ -173,10 +165,8 @@ class _Water:
         values, known = self._computed[name]
         if len(new := rows[~known[rows]]):
             with np.errstate(all="ignore"):
-                found = derived.formula(*(self._compute(need, new, not derived.units) for need in derived.needs))
-            values[new], known[new] = found, True
-            if len(new) == len(rows):
-                return found
+                values[new] = derived.formula(*(self._compute(need, new, not derived.units) for need in derived.needs))
+            known[new] = True
         return values[rows]
 
 

@@ -8,7 +8,7 @@ import re
 
 import pytest
 
-PACKAGES = ("argomle", "argomle.plot", "argomle.series")
+PACKAGES = ("argomle", "argomle.gp", "argomle.plot", "argomle.series")
 PUBLIC = [(package, name) for package in PACKAGES for name in importlib.import_module(package).__all__]
 PUBLIC += [("argomle", "map")]  # kept out of __all__, where it would hide Python's own
 each_public_name = pytest.mark.parametrize(("package", "name"), PUBLIC)

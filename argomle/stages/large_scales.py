@@ -53,8 +53,8 @@ def _tasks(level: VariableLevel) -> dict[Tile, Task]:
     chosen = choose_nodes(lat, lon, radius)[0] if len(usable) else usable
     if not can_be_measured(lat[chosen], lon[chosen], radius):
         return {}
-    cells = np.unravel_index(usable[chosen], grid.shape)
-    values[:, *cells], nodes = learnt.values[:, *cells], (usable[chosen], unit_vectors(lat[chosen], lon[chosen]))
+    (rows, columns), nodes = divmod(usable[chosen], grid.n_lon), (usable[chosen], unit_vectors(lat, lon)[chosen])
+    values[:, rows, columns] = learnt.values[:, rows, columns]
     return {
         tile: Task(
             _store(level),

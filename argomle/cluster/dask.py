@@ -5,6 +5,7 @@ import itertools
 import logging
 import os
 import queue
+import signal
 import socket
 import tempfile
 import threading
@@ -14,6 +15,7 @@ from typing import Any
 
 import dask
 import distributed
+from loky.backend.popen_loky_posix import Popen
 
 from argomle.cluster import stop
 from argomle.cluster.dispatch import TICK, Dispatcher, lost_worker
@@ -55,6 +57,8 @@ def _connect(scheduler: str) -> Any:
 @contextlib.contextmanager
 def _start(workers: int) -> Iterator[Any]:
     start_trackers()
+    if not hasattr(Popen, "kill"):  # which Dask calls on a worker that is slow to close
+        Popen.kill = _kill
     settings = {
         "distributed.worker.multiprocessing-method": "loky",  # which does not import the caller's script again
         "distributed.worker.profile.enabled": False,
@@ -78,10 +82,21 @@ def _start(workers: int) -> Iterator[Any]:
                 local_directory=folder,
                 silence_logs=logging.CRITICAL,
             )
-        stack.enter_context(cluster)
+        stack.callback(_close_cluster, cluster)
         client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         client.register_plugin(_CatchSignals())
         yield client
+
+
+def _kill(process: Any) -> None:
+    if process.returncode is None:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(process.pid, signal.SIGKILL)
+
+
+def _close_cluster(cluster: Any) -> None:
+    with contextlib.suppress(TimeoutError):  # the work is done, and the workers end with this process
+        cluster.close()
 
 
 class _CatchSignals(distributed.WorkerPlugin):

@@ -1,7 +1,8 @@
 """Stands in for Cray's mpiexec, over real MPICH: pals.py -n RANKS [-ppn N] PROGRAM ARGUMENTS...
 
 It follows three rules of PALS. It runs a copy of the program, unless PALS_TRANSFER is false. At the first exit that is
-not 0 it signals the other ranks, with $STAND_IN_SIGNAL or else SIGTERM. It returns the highest status.
+not 0 it sends SIGTERM to the other ranks. It returns the highest status. Real ranks mostly exit together, so
+$STAND_IN_STRAGGLER adds an imagined one that the signal ends, with status 143.
 """
 
 import os
@@ -25,6 +26,8 @@ def launch(arguments):
         subprocess.run([*hydra, "-n", options["-n"], sys.executable, "-IS", __file__, "--rank", folder, *arguments])
         statuses = [int(path.read_text()) for path in Path(folder).glob("*.status")]
     status = max(statuses) if len(statuses) == int(options["-n"]) else 255
+    if status and os.environ.get("STAND_IN_STRAGGLER"):
+        status = max(status, 128 + signal.SIGTERM)
     print(f"pals: exit status {status}", file=sys.stderr)
     return status
 
@@ -35,7 +38,7 @@ def shepherd(folder, command):
     process = subprocess.Popen(command, env=os.environ | {"PALS_RANKID": rank}, close_fds=False)
     while process.poll() is None and not (folder / "failed").exists():
         time.sleep(0.01)
-    process.send_signal(signal.Signals[os.environ.get("STAND_IN_SIGNAL", "SIGTERM")])  # unless it has ended
+    process.send_signal(signal.SIGTERM)  # unless it has ended
     if status := process.wait():
         (folder / "failed").touch()
     (folder / rank).write_text(str(status if status >= 0 else 128 - status))

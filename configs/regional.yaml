@@ -6,4 +6,5 @@ input:
   levels: [10, 300, 1500]
   years: [2016, 2018]
 grid: {lat: [40, 50], lon: [-25, -15], step: 1}
+validate: {holdout: 0.2}
 output: out-regional

@@ -58,8 +58,10 @@ class Store:
         own = provenance(f"Checkpoint {name}", self.config.as_dict()) | {"argomle_recipe": json.dumps(self.recipe)}
         write_tile(self.path(name), self.key, result.variables, own | dict(result.attributes or {}))
 
-    def remove(self, name: str) -> None:
-        self.path(name).unlink(missing_ok=True)
+    def remove_parts(self, name: str) -> None:
+        """Remove the checkpoints `name-…`, once they have been joined. A killed run may have left some."""
+        for path in self.folder.glob(f"{name}-*.nc"):
+            path.unlink(missing_ok=True)
 
     def clear(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
@@ -100,8 +102,9 @@ class MemoryStore(Store):
         arrays = {key: values for key, (_, values) in result.variables.items() if values.size}  # as a file has them
         self.held[name] = Checkpoint(arrays, dict(result.attributes or {}))
 
-    def remove(self, name: str) -> None:
-        self.held.pop(name, None)
+    def remove_parts(self, name: str) -> None:
+        for part in [part for part in self.held if part.startswith(f"{name}-")]:
+            del self.held[part]
 
     def clear(self) -> None:
         self.held.clear()

@@ -42,8 +42,13 @@ def ensure_means(session: Session, observations: IngestedObservations, levels: l
         _check_inputs(left)
     if levels:
         ensure_geography(session, observations, levels, with_land=bool(left))
-    if not left:
-        return
+    if left:
+        _make_means(session, observations, left)
+    for level in levels:
+        level.mean.remove_parts("box")
+
+
+def _make_means(session: Session, observations: IngestedObservations, left: list[VariableLevel]) -> None:
     first = left[0]
     notes = check_covariates(first, *(axis[closed_cells(first) == 0] for axis in first.grid.centres()))
     if notes and not first.withheld:
@@ -57,8 +62,6 @@ def ensure_means(session: Session, observations: IngestedObservations, levels: l
     session.run("mean", "tiles", tasks)
     joins = [Task(level.mean, _checkpoints(level), _join, (level, list(boxes))) for level in left]
     session.run("counting observations", "", joins)
-    for task in tasks:
-        task.store.remove(*task.names)
 
 
 def _check_inputs(levels: list[VariableLevel]) -> None:

@@ -1,5 +1,6 @@
 """Learning the prior and the intervals of each level, from windows on a coarse lattice."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -63,6 +64,8 @@ def ensure_learnt(session: Session, levels: list[VariableLevel]) -> None:
     _learn(session, left, "refining the prior", _PRIOR, _FIRST, _gather_evidence, _join_prior)
     if session.config.model.calibrate:
         _learn(session, levels, "calibrating the intervals", _INTERVALS, _PRIOR, _withhold_floats, _join_intervals)
+    for level, name in itertools.product(levels, (_FIRST, _PRIOR, _INTERVALS)):
+        level.learnt.remove_parts(name)
 
 
 def read_learnt(level: VariableLevel) -> Learnt:
@@ -98,8 +101,6 @@ def _learn(
             joins.append(Task(level.learnt, name, join, (level, name, [f"{name}-{part[0]}" for part in parts])))
     session.run(step, "parts", tasks, uses_engine=True)
     session.run(f"finishing {step}", "", joins)
-    for task in tasks:
-        task.store.remove(*task.names)
 
 
 def _node_priors(level: VariableLevel, count: int, name: str | None) -> list[RelativePrior | None]:

@@ -89,6 +89,13 @@ def test_other_losses_cost_no_tile(finished, name):
     xr.testing.assert_identical(finished.load(), expected)
 
 
+def test_parts_that_a_killed_run_had_joined_are_removed(finished):
+    folder = finished.out / "work" / "slabs" / "temp-10" / "mean"
+    part = shutil.copy(folder / "survey.nc", folder / "box-7.nc")
+    finished.do("run")
+    assert not part.exists()
+
+
 def test_an_unfinished_run_is_shown_and_merges_only_in_part(project):
     both = "input.levels=[10, 300]"
     assert "Nothing has been ingested" in project.do("status", both)

@@ -1,5 +1,6 @@
 """Where finished work is kept: in folders under `output`, or in memory."""
 
+import fnmatch
 import json
 import shutil
 from collections.abc import Mapping
@@ -58,9 +59,9 @@ class Store:
         own = provenance(f"Checkpoint {name}", self.config.as_dict()) | {"argomle_recipe": json.dumps(self.recipe)}
         write_tile(self.path(name), self.key, result.variables, own | dict(result.attributes or {}))
 
-    def remove_parts(self, name: str) -> None:
-        """Remove the checkpoints `name-…`, once they have been joined. A killed run may have left some."""
-        for path in self.folder.glob(f"{name}-*.nc"):
+    def remove_parts(self, pattern: str) -> None:
+        """Remove the checkpoints whose names match, once they have been joined. A killed run may have left some."""
+        for path in self.folder.glob(f"{pattern}.nc"):
             path.unlink(missing_ok=True)
 
     def clear(self) -> None:
@@ -102,8 +103,8 @@ class MemoryStore(Store):
         arrays = {key: values for key, (_, values) in result.variables.items() if values.size}  # as a file has them
         self.held[name] = Checkpoint(arrays, dict(result.attributes or {}))
 
-    def remove_parts(self, name: str) -> None:
-        for part in [part for part in self.held if part.startswith(f"{name}-")]:
+    def remove_parts(self, pattern: str) -> None:
+        for part in fnmatch.filter(self.held, pattern):
             del self.held[part]
 
     def clear(self) -> None:

@@ -36,8 +36,7 @@ def ensure_large_scales(session: Session, levels: list[VariableLevel]) -> None:
             radius, rows = window_of(level.config).reach_km, arrays.get("errors")
             shares = np.zeros(len(WIDTHS)) if rows is None else shared_error(MonthlyErrors(*rows), radius)
             _store(level).write(_SHARES, Result({_SHARES: (("width",), shares)}))
-    for task in tasks:
-        task.store.remove(*task.names)
+        _store(level).remove_parts("[0-9]*")
 
 
 def read_large_scales(level: VariableLevel) -> np.ndarray:

@@ -45,7 +45,7 @@ def ensure_means(session: Session, observations: IngestedObservations, levels: l
     if left:
         _make_means(session, observations, left)
     for level in levels:
-        level.mean.remove_parts("box")
+        level.mean.remove_parts("box-*")
 
 
 def _make_means(session: Session, observations: IngestedObservations, left: list[VariableLevel]) -> None:

@@ -65,7 +65,7 @@ def ensure_learnt(session: Session, levels: list[VariableLevel]) -> None:
     if session.config.model.calibrate:
         _learn(session, levels, "calibrating the intervals", _INTERVALS, _PRIOR, _withhold_floats, _join_intervals)
     for level, name in itertools.product(levels, (_FIRST, _PRIOR, _INTERVALS)):
-        level.learnt.remove_parts(name)
+        level.learnt.remove_parts(f"{name}-*")
 
 
 def read_learnt(level: VariableLevel) -> Learnt:

@@ -12,13 +12,17 @@ from argomle.gp.effort import LARGE, count_starts
 from argomle.gp.kernels import PHI, RANGES
 from argomle.gp.likelihood import Likelihood
 from argomle.gp.model import Model
-from argomle.gp.optimize import SECOND_ORDER, Minimiser, Optimum, minimize, standard_errors
+from argomle.gp.optimize import SECOND_ORDER, Minimiser, Optimum, covariance, minimize, standard_errors
 from argomle.gp.search import Search
 from argomle.gp.solvers import GRADIENT, INFORMATION
 from argomle.gp.status import Status
 
 _FAR = 5.0  # a step that gains this much has left the region where the curvature was learnt
 _FAR_WITH_PRIOR = 1.0  # nearer than this, BFGS learns what the average information misses
+# With a prior, the last step is Newton's, from where the gain left is this many tolerances for each observation. The
+# more there are, the closer the nll is to a quadratic. That step ends within about a fifth of a standard error.
+_LAST_STEP = 0.5
+_SURPRISE, _ROUNDING = 0.6, 2e-3  # by how much that step's gain may differ from its promise: as a share, and in nll
 _PRIOR_BOUNDS = 6.0  # standard deviations either side of the prior's centre
 _DECISIVE = {PHI.name, *(parameter.name for parameter in RANGES)}
 
@@ -126,6 +130,8 @@ def fit(
         what = "a likelihood with a mean" if likelihood.mean else f"noise {model.noise!r}"
         raise InputError(f"optimiser {method!r} needs second derivatives, which {what} lacks: use bfgs.")
     search, options = _from_starts if likelihood.prior is None else _from_prior, (method, tolerance, max_evaluations)
+    if likelihood.mean and not likelihood.approximate:
+        _ = likelihood._evaluator  # the copy then shares it, and leaves `mean_posterior` nothing to work out again
     found = search(likelihood._copy(), start, starts, *options)
     if found.status == Status.NOT_CONVERGED and likelihood.precision == "auto":  # rounding may have stalled the search
         return search(likelihood._copy(precision="double"), start, starts, *options)
@@ -143,8 +149,33 @@ def _from_prior(
     z = likelihood.logarithms(start) if start and not isinstance(start, Fit) else centre
     likelihood._ahead = GRADIENT if model.heavy_tailed else INFORMATION
     renew = math.inf if model.heavy_tailed else _FAR_WITH_PRIOR
-    optimum = minimize(likelihood, z, lower, upper, method, tolerance, max_evaluations, renew_above=renew)
+    quick = likelihood.precision == "auto" and method == "bfgs" and not model.heavy_tailed
+    slack = max(_LAST_STEP * likelihood._points.shape[1], 1.0) if quick else 1.0
+    optimum = minimize(likelihood, z, lower, upper, method, tolerance * slack, max_evaluations, renew_above=renew)
+    if quick and optimum.converged:
+        if stepped := _last_step(likelihood, optimum, lower, upper):
+            return _describe(likelihood, lower, upper, stepped[0], stepped[0].n_eval, stepped[1])
+        again = minimize(likelihood, optimum.x, lower, upper, method, tolerance, max_evaluations, renew_above=renew)
+        optimum = again._replace(n_eval=optimum.n_eval + again.n_eval)
     return _describe(likelihood, lower, upper, optimum, optimum.n_eval)
+
+
+def _last_step(
+    likelihood: Likelihood, near: Optimum, lower: np.ndarray, upper: np.ndarray
+) -> tuple[Optimum, np.ndarray] | None:
+    """Newton's step, and the information that it used; or None, unless it gains about what it promised.
+
+    Only the value is computed at its end. That costs a third as much as the gradient, and the mean needs it anyway.
+    """
+    information = likelihood.information(near.x)
+    step = -covariance(information) @ near.gradient
+    z, promised = near.x + step, -0.5 * step @ near.gradient
+    if not ((lower < z) & (z < upper)).all():
+        return None
+    value = likelihood.value(z)
+    if not abs(near.value - value - promised) < _SURPRISE * promised + _ROUNDING:
+        return None
+    return Optimum(z, value, 0 * step, near.n_eval + 1, True), information
 
 
 def _from_starts(
@@ -202,7 +233,12 @@ def _from_starts(
 
 
 def _describe(
-    likelihood: Likelihood, lower: np.ndarray, upper: np.ndarray, optimum: Optimum | None, n_eval: int
+    likelihood: Likelihood,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    optimum: Optimum | None,
+    n_eval: int,
+    information: np.ndarray | None = None,
 ) -> Fit:
     model, free, n_obs = likelihood.model, likelihood.free, likelihood._points.shape[1]
     names = [parameter.name for parameter in likelihood.parameters]
@@ -223,7 +259,7 @@ def _describe(
         errors = np.nan_to_num(standard_errors(hessian, ~at_bound), nan=np.inf)
         curvature = hessian if (errors < 1).all() else None
     else:
-        hessian = likelihood.information(z)
+        hessian = likelihood.information(z) if information is None else information
         errors = standard_errors(hessian)
     log_se = by_name(np.minimum(errors, 1e3))
     bound = tuple(name for name, hit in zip(free, at_bound, strict=True) if hit)

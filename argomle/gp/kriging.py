@@ -88,6 +88,7 @@ def kriging_weights(
     *,
     floats: ArrayLike | None = None,
     errors: ArrayLike | None = None,
+    precision: str = "double",
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weights that turn one block's values into the field at `targets`, and the variance that they leave.
 
@@ -96,7 +97,7 @@ def kriging_weights(
     model, parameters : a model with Gaussian noise, and its parameters by name.
     coordinates : (n, 3) north, east and days of the observations; n may be 0.
     targets : (m, 3) in the same units.
-    floats, errors : (n,) as for `Likelihood`.
+    floats, errors, precision : as for `Likelihood`.
 
     Returns
     -------
@@ -118,7 +119,7 @@ def kriging_weights(
     if not coordinates.size:
         return np.empty((0, len(where))), np.full(len(where), variance)
     points = as_points(model, coordinates, np.zeros(coordinates.shape[:1]), floats, errors, variance)
-    return solvers.krige(model, model._slot_values(model._log_free(parameters)), points, where)
+    return solvers.krige(model, model._slot_values(model._log_free(parameters)), points, where, precision == "auto")
 
 
 def _propagate(

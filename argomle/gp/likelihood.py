@@ -79,7 +79,7 @@ class Likelihood:
     prior : adds ½ Σ ((z − centre) / sd)² to the nll, and its derivatives to the gradient and the information.
     precision : "auto" works in single precision, which is about twice as fast, wherever K is well enough conditioned
         to give the nll within about 0.001, and otherwise in "double". It also lets `fit` give up a start that is bound
-        for an optimum that it already knows. Predictions always use double.
+        for an optimum that it already knows.
 
     `free` holds the model's free parameters and then the mean's. Not for use by two threads at once.
 
@@ -154,6 +154,8 @@ class Likelihood:
         if other._ranges is not self._ranges or other.precision != self.precision:
             other._last = None
             vars(other).pop("_window", None)
+        elif "_evaluator" in vars(self):
+            other._evaluator = self._evaluator
         return other
 
     def __getstate__(self) -> dict[str, Any]:
@@ -180,7 +182,7 @@ class Likelihood:
         return Window(self._points, pieces, signs, reduced.basis, reduced.n_flat, len(self.mean.free), single)
 
     @cached_property
-    def _evaluator(self) -> Any:
+    def _evaluator(self) -> solvers.Evaluator:
         return solvers.evaluator(self.model, self._window)
 
     def _slots(self, z: np.ndarray) -> np.ndarray:
@@ -271,21 +273,20 @@ class Likelihood:
         )
         return self._with_prior(loading.T @ in_slots @ loading)
 
-    def mean_posterior(self, z: ArrayLike) -> MeanPosterior:
-        """The mean's coefficients and their errors at z. It costs about as much as `value`."""
-        z = self._point(z)
+    def mean_posterior(self, z: ArrayLike, weighted: bool = True) -> MeanPosterior:
+        """The mean's coefficients and their errors at z. It costs about as much as `value`.
+
+        Without `weighted`, the last two arrays have no rows, and just after `value(z)` it costs next to nothing.
+        """
+        z, count = self._point(z), len(self.model.free)
         if self.mean is None:
             raise InputError("this likelihood has no mean: make it with `mean=MeanTerms(...)`.")
-        reduced, window = self.mean._reduced, (self._copy(z) if self.approximate else self)._window
-        solved = solvers.solve(self.model, self._slots(z), window, np.column_stack([self.mean.basis, self._points[Y]]))
-        scale = np.append(np.ones(reduced.n_flat), self.mean._deviations(z[len(self.model.free) :])[0])
-        basis, transform = reduced.basis * scale, reduced.transform * scale
-        a = basis.T @ solved[:, :-1] @ transform + np.diag(np.arange(len(scale)) >= reduced.n_flat)
-        a_inverse = dense.invert((a + a.T) / 2)
-        beta = transform @ (a_inverse @ (solved[:, -1] @ basis))
+        reduced, columns = self.mean._reduced, ColumnPrior(*self.mean._deviations(z[count:]))
+        found = (self._copy(z) if self.approximate else self)._evaluator.regress(z[:count], columns, weighted)
+        solved = found.solved if weighted and found.solved is not None else np.empty((0, len(reduced.back) + 1))
         return MeanPosterior(
-            beta + transform[:, : reduced.n_flat] @ self._flat_part,
-            transform @ a_inverse @ transform.T,
-            solved[:, :-1],
-            solved[:, -1] - solved[:, :-1] @ beta,
+            reduced.transform @ found.coefficients + reduced.transform[:, : reduced.n_flat] @ self._flat_part,
+            reduced.transform @ found.covariance @ reduced.transform.T,
+            solved[:, :-1] @ reduced.back,
+            solved @ np.append(-found.coefficients, 1),
         )

@@ -127,6 +127,7 @@ class Reduced(NamedTuple):
 
     basis: np.ndarray  # (n, q), which is B·transform
     transform: np.ndarray  # (p, q)
+    back: np.ndarray  # (q, p): B is basis·back
     n_flat: int
     log_determinant: float  # what the change of the flat columns takes from the nll
     dropped: np.ndarray  # (p,) flat columns that the earlier ones already span
@@ -225,4 +226,5 @@ class MeanTerms:
         transform[kept] = np.hstack([inverse, -inverse @ overlap])
         transform[others, count + np.arange(len(others))], dropped[kept] = 1.0, False
         log_determinant = float(np.log(np.abs(np.diagonal(r))).sum())
-        return Reduced(np.hstack([q, rest - q @ overlap]), transform, count, log_determinant, dropped)
+        back = np.vstack([q.T @ self.basis, np.eye(p)[others]])
+        return Reduced(np.hstack([q, rest - q @ overlap]), transform, back, count, log_determinant, dropped)

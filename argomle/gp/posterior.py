@@ -18,7 +18,8 @@ from argomle.gp.solvers import vecchia
 
 _NEAREST = 1000  # the most observations from which an approximated block predicts a compact group of targets
 _WEIGHTS_AT_ONCE = 4_000_000
-_UNDETERMINED = 1e-9  # what may be left of the precision along a flat column, once a group is left out
+# What rounding may leave of the precision along a flat column, once a group is left out.
+_UNDETERMINED = {"double": 1e-9, "auto": 1e-4}
 
 
 class Posterior:
@@ -54,6 +55,8 @@ class Posterior:
         self._basis, reduced = likelihood.mean.basis, likelihood.mean._reduced
         self._values = likelihood._points[Y] + reduced.basis[:, : reduced.n_flat] @ likelihood._flat_part
         self._residuals = self._values - self._basis @ self.mean.coefficients
+        self._diagonal = np.full(len(self._values), np.nan)  # of K⁻¹, as far as it has been needed
+        self._undetermined = _UNDETERMINED[likelihood.precision]
 
     def predict(self, targets: ArrayLike, blocks: ArrayLike | None, basis: ArrayLike) -> Prediction:
         """The mean plus the field, and its standard error, which includes the mean's but no noise.
@@ -104,13 +107,11 @@ class Posterior:
 
     def leave_one_out(self, rows: ArrayLike) -> Forecast:
         """Each of the observations `rows` (indices), from all the others. NaN if the mean cannot do without it."""
-        rows = self._rows(rows)
-        own = np.zeros(len(self._values))
-        for members, sign, inverse in self._inverses(np.isin(np.arange(len(own)), rows)):
-            own[members] += sign * np.diagonal(inverse)
+        rows, own = self._rows(rows), self._diagonal
+        self._inverses(np.isin(np.arange(len(own)), rows) & np.isnan(own))
         v = self.mean.weighted_basis[rows]
         precision = own[rows] - np.einsum("ij,ij->i", v @ self.mean.covariance, v)
-        variance = 1 / np.where(precision > _UNDETERMINED * own[rows], precision, np.nan)
+        variance = 1 / np.where(precision > self._undetermined * own[rows], precision, np.nan)
         return Forecast(self._values[rows] - self.mean.weighted_residuals[rows] * variance, variance)
 
     def leave_group_out(self, rows: ArrayLike, groups: ArrayLike) -> Forecast:
@@ -149,7 +150,7 @@ class Posterior:
             u, lever = v[members] @ root, pulled[members] @ root
             left = np.eye(root.shape[1]) - u.T @ lever
             try:
-                np.linalg.cholesky(left - _UNDETERMINED * np.eye(len(left)))
+                np.linalg.cholesky(left - self._undetermined * np.eye(len(left)))
             except np.linalg.LinAlgError:
                 shift[members] = variance[members] = np.nan
                 continue
@@ -171,15 +172,19 @@ class Posterior:
         except IndexError:
             raise InputError(f"`rows` should be indices of the {len(self._values)} observations.") from None
 
-    def _inverses(self, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+    def _inverses(self, wanted: np.ndarray) -> list[tuple[np.ndarray, int, np.ndarray]]:
         """For each piece of the likelihood that holds `wanted` observations: those, its sign, and K⁻¹ among them."""
-        window = self._likelihood._window
+        window, model, found = self._likelihood._window, self._likelihood.model, []
+        self._diagonal[wanted] = 0.0
         for rows, sign in zip(window.pieces, window.signs, strict=True):
             if len(at := np.flatnonzero(wanted[rows])):
                 picks = np.zeros((len(rows), len(at)))
                 picks[at, np.arange(len(at))] = 1.0
                 alone = solvers.Window(window.points.take(rows, axis=1), [np.arange(len(rows))], [1])
-                yield rows[at], sign, solvers.solve(self._likelihood.model, self._slots, alone, picks)[at]
+                inverse = solvers.solve(model, self._slots, alone._replace(single=window.single), picks)[at]
+                self._diagonal[rows[at]] += sign * np.diagonal(inverse)
+                found.append((rows[at], sign, inverse))
+        return found
 
 
 def _gather(labels: np.ndarray, index: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -25,7 +25,8 @@ def warm_up(model: Model, joint: bool, precision: str) -> list[threading.Thread]
     likelihood = Likelihood(where, [1.0, 2.0, -1.0, 0.5], None, model, **noise, mean=mean, precision=precision)
     uses: list[Callable[[], object]] = [lambda: likelihood._evaluator, partial(Minimiser, np.zeros(1), np.ones(1))]
     if joint:
-        uses.append(partial(kriging_weights, model, dict.fromkeys(model.free, 1.0), where, where, **noise))
+        ones = dict.fromkeys(model.free, 1.0)
+        uses.append(partial(kriging_weights, model, ones, where, where, **noise, precision=precision))
     threads = [threading.Thread(target=use, name="argomle-compile", daemon=True) for use in uses]
     for thread in threads:
         thread.start()

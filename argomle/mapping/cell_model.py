@@ -69,11 +69,11 @@ class CellModel:
             anomalies = anomalies - flat @ np.linalg.lstsq(flat, anomalies, rcond=1e-10)[0]
         return float(anomalies @ anomalies) / len(anomalies)
 
-    def likelihood(self, prior: gp.Prior | None = None, precision: str = "double") -> gp.Likelihood:
+    def likelihood(self, prior: gp.Prior | None = None) -> gp.Likelihood:
         around = self.around
         data = self.coordinates, self.values, around.blocks[self.index], around.model
         terms = gp.MeanTerms(self.basis, self.mean.groups) if self.is_joint else None
-        noise = around.noise(self.index)
+        noise, precision = around.noise(self.index), around.config.model.precision
         return gp.Likelihood(
             *data, **noise, vecchia_above=around.vecchia_above, mean=terms, prior=prior, precision=precision
         )
@@ -84,12 +84,12 @@ class CellModel:
         with np.errstate(all="ignore"):
             if not 0 < self.variance < np.inf:
                 raise ValueError("the values are too large to square" if self.variance else "every anomaly is zero")
-            likelihood = self.likelihood(prior.in_units_of(self.variance) if prior else None, config.model.precision)
+            likelihood = self.likelihood(prior.in_units_of(self.variance) if prior else None)
             found = gp.fit(likelihood, None if self.is_joint else previous, **config.optimizer.model_dump())
         if found.status == gp.Status.FAILED:
             raise ValueError("the covariance matrix is singular")
         return found, likelihood
 
-    def posterior(self, parameters: Mapping[str, float]) -> gp.MeanPosterior:
+    def posterior(self, parameters: Mapping[str, float], weighted: bool = False) -> gp.MeanPosterior:
         likelihood = self.likelihood()
-        return likelihood.mean_posterior(likelihood.logarithms(parameters))
+        return likelihood.mean_posterior(likelihood.logarithms(parameters), weighted)

@@ -79,7 +79,7 @@ class JointMeanErrors:
 
     def __call__(self, kriging: Kriging, targets: Targets, measured: np.ndarray, unit: float) -> MeanError:
         """`measured` is ε at the window's observations, (n, members). It and the result are in units of `unit`."""
-        model, posterior = kriging.model, kriging.posterior
+        model, posterior = kriging.model, kriging.model.posterior(kriging.parameters, weighted=True)
         variances = gp.MeanTerms(model.basis[:1], model.mean.groups).variances(kriging.parameters)
         pull = self._standard_draws(model) / (unit * np.sqrt(variances))[:, None]
         pull -= posterior.weighted_basis.T @ measured

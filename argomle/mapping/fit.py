@@ -66,7 +66,7 @@ def _fit_cell(model: CellModel, prior: RelativePrior | None, previous: gp.Fit | 
         found |= zip((f"{name}_log_se" for name in fit.free), prior.standard_errors(fit.information), strict=True)
         found["status"] = _status_under_prior(fit)
     if model.is_joint:
-        posterior = likelihood.mean_posterior(likelihood.logarithms(fit.parameters))
+        posterior = likelihood.mean_posterior(likelihood.logarithms(fit.parameters), weighted=False)
         if model.covariates:
             found |= _coefficients(model, posterior)
             model = model.with_covariates(())  # the mean and its trend are the ocean's, whatever explains them

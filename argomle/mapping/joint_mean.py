@@ -59,7 +59,7 @@ class JointMean:
         sloped = cycle[:2]
         columns = [np.ones(len(days)), y, x, *trend, (covariates - self.usual_covariates).T, y * y, x * x, x * y]
         columns += [cycle, sloped * y, sloped * x, *([self.waves.at(north, east).T] if self.waves else [])]
-        return np.vstack(columns).T
+        return np.ascontiguousarray(np.vstack(columns).T)
 
     @cached_property
     def _cycle_columns(self) -> slice:

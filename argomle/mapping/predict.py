@@ -17,6 +17,7 @@ from argomle.mapping.neighbourhood import Neighbourhood, nearest
 from argomle.mapping.parameters import Cell
 
 _MARGIN_RANGES, _MARGIN_DAYS = 5, (30, 180)  # how far beyond its year a block looks
+_BEYOND = 48  # with a joint mean, the most observations that it takes from either side: the others add next to nothing
 _NEAREST = 500  # observations for each target, in a dense block
 _TARGETS_AT_ONCE = 4000
 
@@ -75,16 +76,28 @@ class Kriging:
             self.around.interrupt()
             rows = np.flatnonzero((days >= start - margin) & (days < end + margin))
             if not self.around.is_dense(len(rows), _NEAREST):
+                rows = self._trimmed(rows, start, end) if self.model.is_joint else rows
                 yield from ((group[i : i + _TARGETS_AT_ONCE], rows) for i in range(0, len(group), _TARGETS_AT_ONCE))
                 continue
             coordinates, ranges = self.model.coordinates[rows], kernel.ranges(self.parameters)
             for one in group[:, None]:
                 yield one, rows[nearest(coordinates, where[one[0]], ranges, _NEAREST)]
 
+    def _trimmed(self, rows: np.ndarray, start: float, end: float) -> np.ndarray:
+        """The year's rows, and those of the margins that are nearest the cell at New Year; float by float."""
+        coordinates, ranges = self.model.coordinates, self.around.model.ranges(self.parameters)
+        days = coordinates[rows, 2]
+        parts = [rows[(days >= start) & (days < end)]]
+        for edge, margin in (start, rows[days < start]), (end, rows[days >= end]):
+            parts.append(margin[nearest(coordinates[margin], np.array([0, 0, edge]), ranges, _BEYOND)])
+        rows = np.concatenate(parts)
+        return rows[np.argsort(self.around.floats[self.model.index[rows]], kind="stable")]
+
     def weights(self, rows: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """W (rows, targets), and the field's variance that they leave."""
-        noise = self.around.noise(self.model.index[rows])
-        return gp.kriging_weights(self.around.model, self.parameters, self.model.coordinates[rows], where, **noise)
+        around, model = self.around, self.model
+        options = around.noise(model.index[rows]) | {"precision": around.config.model.precision}
+        return gp.kriging_weights(around.model, self.parameters, model.coordinates[rows], where, **options)
 
     def predict(self, targets: Targets) -> np.ndarray:
         """Rows of the prediction and its standard error; NaN where a matrix is singular."""

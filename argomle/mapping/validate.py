@@ -108,7 +108,7 @@ class Trial:
             rows = np.searchsorted(model.index, self.scored[which])
             with contextlib.suppress(np.linalg.LinAlgError):
                 posterior = gp.Posterior(model.likelihood(), kriging.parameters)
-                for number, scheme in enumerate(self.schemes):
+                for number, scheme in reversed(list(enumerate(self.schemes))):  # lofo does most of loo's work
                     if scheme == "lofo":
                         forecast = posterior.leave_group_out(rows, around.floats[model.index])
                     else:

@@ -2,11 +2,12 @@
 
 import contextlib
 import json
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from argomle.cluster import lock, stop
 from argomle.cluster.backend import Backend, Serial
@@ -22,6 +23,7 @@ from argomle.runner.tasks import Order, Task, carry_out
 LOCK = ".lock"
 JOURNAL = Path("work", "journal.jsonl")
 _WORTH_WORKERS = 5.0  # seconds of work in memory below which starting processes would cost more than it saves
+T = TypeVar("T")
 
 
 class Shard(NamedTuple):
@@ -37,6 +39,7 @@ class Session:
     overwrite: bool = False
     shard: Shard = field(default_factory=Shard)
     in_memory: bool = False
+    _alone_since: float = field(default_factory=time.thread_time)
 
     @property
     def output(self) -> Path:
@@ -47,8 +50,13 @@ class Session:
         return lock.hold(self.output / "work" / LOCK, wait=True) if self.shard.of > 1 else contextlib.nullcontext()
 
     def note_progress(self, stage: str, **facts: float) -> None:
-        """Record a finished unit of work. The journal serves `status` alone, so losing it loses nothing."""
+        """Record a finished unit of work. The journal serves `status` and the benchmarks, so losing it loses nothing.
+
+        `alone` is the processor's time that the driver has spent since the last entry, on work that is not shared out.
+        """
         stop.made_progress()
+        facts["alone"] = round(time.thread_time() - self._alone_since, 4)
+        self._alone_since = time.thread_time()
         if not self.in_memory:
             entry = {"stage": stage, "workers": self.backend.size * self.shard.of, **facts}
             with contextlib.suppress(OSError), (self.output / JOURNAL).open("a") as journal:
@@ -84,15 +92,23 @@ class Session:
             backend, orders = Serial() if here else self.backend, [Order(task, self.in_memory) for task in left]
             with self.reporter.stage(step, unit) as advance:
                 advance(done, len(mine), 0.0)
-                for order, (seconds, found) in backend.run(carry_out, orders):
+                for order, (times, found) in self._not_alone(backend.run(carry_out, orders)):
                     if found is not None:
                         order.task.keep(found)
                     else:
                         _await_checkpoints(order.task, backend)
                     done, spent = done + 1, spent + order.task.cost
-                    self.note_progress(step, cost=round(order.task.cost, 4), seconds=round(seconds, 4))
+                    self.note_progress(step, cost=round(order.task.cost, 4), **times)
                     advance(done, len(mine), spent / total)
         return len(mine) == len(ordered) or all(task.is_done() for task in ordered)
+
+    def _not_alone(self, results: Iterator[T]) -> Iterator[T]:
+        """The same results. The time spent in waiting for them is not the driver's own."""
+        before = time.thread_time()
+        for result in results:
+            self._alone_since += time.thread_time() - before
+            yield result
+            before = time.thread_time()
 
 
 def _await_checkpoints(task: Task, backend: Backend) -> None:

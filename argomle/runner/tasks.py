@@ -48,10 +48,11 @@ class Order:
         return {"function": self.function, "arguments": (self.load(), *self.arguments), "load": None, "in_memory": True}
 
 
-def carry_out(order: Order) -> tuple[float, Result | list[Result] | None]:
-    """The seconds that the task took, and its result unless that has been kept."""
-    started = time.perf_counter()
+def carry_out(order: Order) -> tuple[dict[str, float], Result | list[Result] | None]:
+    """The task's seconds, on the clock and of the processor; and its result unless that has been kept."""
+    started, used = time.perf_counter(), time.thread_time()
     found = order.function(*([order.load()] if order.load else []), *order.arguments)
     if not order.in_memory:
         order.task.keep(found)
-    return time.perf_counter() - started, found if order.in_memory else None
+    times = {"seconds": round(time.perf_counter() - started, 4), "cpu": round(time.thread_time() - used, 4)}
+    return times, found if order.in_memory else None

@@ -5,9 +5,8 @@ could not be compiled. `vecchia` cuts a large block into a signed sum of small o
 """
 
 import importlib
-from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from argomle.gp.compiler import Unavailable
 from argomle.gp.model import Model
 
 VALUE, GRADIENT, INFORMATION = range(3)  # how much to compute
+SOLVED = -1  # the value, and K⁻¹ times the mean's columns
 Evaluation = tuple[float, np.ndarray, np.ndarray]  # nll, gradient, information; only as many as were wanted hold
 
 
@@ -37,6 +37,27 @@ class ColumnPrior(NamedTuple):
     jacobian: np.ndarray  # ∂log λ / ∂(the mean's part of z)
 
 
+class Regression(NamedTuple):
+    """The mean's coefficients, for the window's own basis and values."""
+
+    coefficients: np.ndarray  # β̂
+    covariance: np.ndarray  # A⁻¹
+    solved: np.ndarray | None  # K⁻¹ times the basis and the values, if wanted
+
+
+class Evaluator(Protocol):
+    def __call__(self, z: np.ndarray, want: int, columns: ColumnPrior | None = None) -> Evaluation:
+        """At the model's part of z. The gradient and information are for its parameters and then the mean's.
+
+        Infinity means that K is singular.
+        """
+        ...
+
+    def regress(self, z: np.ndarray, columns: ColumnPrior, with_solved: bool) -> Regression:
+        """Raises LinAlgError if K is singular."""
+        ...
+
+
 @cache
 def _find(solver: str, name: str) -> Any:
     return getattr(importlib.import_module(f"{__name__}.{solver}"), name)
@@ -51,11 +72,7 @@ def _fastest(name: str, model: Model, *arguments: Any) -> Any:
     return _find("plain", name)(model, *arguments)
 
 
-def evaluator(model: Model, window: Window) -> Callable[..., Evaluation]:
-    """A function of the model's part of z, of how much to compute, and of a `ColumnPrior` if there is a mean.
-
-    Its gradient and information are for the model's parameters and then the mean's. Infinity means K is singular.
-    """
+def evaluator(model: Model, window: Window) -> Evaluator:
     return _fastest("Evaluator", model, window)
 
 
@@ -64,9 +81,11 @@ def solve(model: Model, slots: np.ndarray, window: Window, right: np.ndarray) ->
     return _fastest("solve", model, slots, window, right)
 
 
-def krige(model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """K⁻¹k (n, m) for `targets` (m, 3), and the field's remaining variance (m,)."""
-    return _fastest("krige", model, slots, points, targets)
+def krige(
+    model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray, single: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """K⁻¹k (n, m) for `targets` (m, 3), and the field's remaining variance (m,). `single` is as in a `Window`."""
+    return _fastest("krige", model, slots, points, targets, single)
 
 
 def sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> np.ndarray:

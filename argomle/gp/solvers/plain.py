@@ -23,7 +23,7 @@ from argomle.gp import mixture
 from argomle.gp.kernels import slope
 from argomle.gp.model import Model
 from argomle.gp.sample import FLOAT, NOISE, Y
-from argomle.gp.solvers import VALUE, ColumnPrior, Evaluation, Window
+from argomle.gp.solvers import VALUE, ColumnPrior, Evaluation, Regression, Window
 
 
 def _terms(model: Model, slots: np.ndarray, points: np.ndarray) -> Iterator[tuple]:
@@ -67,7 +67,9 @@ def solve(model: Model, slots: np.ndarray, window: Window, right: np.ndarray) ->
     return found
 
 
-def krige(model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def krige(
+    model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray, single: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     cross, variance = np.zeros((points.shape[1], len(targets))), 0.0
     for t, term in enumerate(model._terms):
         if not term.per_float:
@@ -123,6 +125,16 @@ class Evaluator:
         except np.linalg.LinAlgError:
             count = len(z) + columns.jacobian.shape[1]
             return np.inf, np.zeros(count), np.zeros((count, count))
+
+    def regress(self, z: np.ndarray, columns: ColumnPrior, with_solved: bool) -> Regression:
+        window, scale = self._window, np.r_[np.ones(self._window.n_flat), columns.deviations]
+        assert window.basis is not None
+        right = np.column_stack([window.basis, window.points[Y]])
+        solved = solve(self._model, self._model._slot_values(z), window, right)
+        sums = (window.basis * scale).T @ solved
+        a = sums[:, :-1] * scale + np.diag(np.arange(len(scale)) >= window.n_flat)
+        a_inverse = cho_solve((np.linalg.cholesky((a + a.T) / 2), True), np.eye(len(a)), check_finite=False)
+        return Regression(scale * (a_inverse @ sums[:, -1]), scale[:, None] * a_inverse * scale, solved)
 
     def _gaussian(self, slots: np.ndarray, want: int, columns: ColumnPrior) -> Evaluation:
         model, (points, pieces, signs, basis, n_flat, *_) = self._model, self._window

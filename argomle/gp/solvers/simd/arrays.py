@@ -6,6 +6,7 @@ are not marked as double have the working precision.
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,7 @@ class Mean(NamedTuple):
     """What else a mean takes. Its columns are padded to whole panels, and the last of them holds the values."""
 
     basis: np.ndarray  # (padded, columns)
+    solved: np.ndarray  # K⁻¹ times that, block by block
     kept: np.ndarray  # panels of D⁻¹L⁻¹B, each block's at its KEPT_AT
     weights: np.ndarray  # (padded,) h
     across: np.ndarray  # Vᵀ, a panel for each eight points
@@ -88,6 +90,13 @@ def padded(size: int) -> int:
 def triangle(size: int) -> int:
     """Rows of eight in an upper or lower triangle."""
     return padded(size) * (padded(size) // 8 + 1) // 2
+
+
+@cache
+def places_in_upper(size: int) -> np.ndarray:
+    """(size, size): where an upper array, flattened, keeps row k of column j, at [j, k]. Only k ≤ j has a meaning."""
+    column, row = np.indices((size, size))
+    return (4 * (column // 8) * (column // 8 + 1) + np.minimum(row, column)) * 8 + column % 8
 
 
 def _carve(dtype: np.dtype, *shapes: tuple[int, ...]) -> list[np.ndarray]:
@@ -157,5 +166,5 @@ def mean(blocks: Factoring, basis: np.ndarray, n_flat: int, count: int, of_mean:
     points = np.zeros((6, columns))
     points[-1, n_flat:-1] = 1.0
     table = np.array([[0, columns, columns - 1, 1, 0, 0]], dtype=np.int64)
-    fields = [basis, *own, np.ones(columns), np.zeros((columns, of_mean)), *wide]
+    fields = [basis, np.empty_like(basis), *own, np.ones(columns), np.zeros((columns, of_mean)), *wide]
     return Mean(*fields), factoring(points, table, np.zeros((1, 5)), np.zeros(6))

@@ -13,12 +13,12 @@ import numpy as np
 
 from argomle.gp.compiler import compiled
 from argomle.gp.sample import NOISE
-from argomle.gp.solvers import INFORMATION, VALUE
+from argomle.gp.solvers import INFORMATION, SOLVED, VALUE
 from argomle.gp.solvers.simd.arrays import FACTOR_AT, KEPT_AT, MISFIT, STRAIN, A, Deriving, Factoring, G, H, Mean, S
 from argomle.gp.solvers.simd.covariance import covary
 from argomle.gp.solvers.simd.engine import add_gradient, add_gram, add_information, begin, extent, factorise
 from argomle.gp.solvers.simd.lanes import item, load, store, subtract_product, widen
-from argomle.gp.solvers.simd.panels import clear, invert, lower_at, sandwich, solve, upper_at
+from argomle.gp.solvers.simd.panels import clear, invert, lower_at, sandwich, solve, solve_back, upper_at
 
 
 @compiled
@@ -40,6 +40,18 @@ def _whiten(arrays: Factoring, mean: Mean, block: int, factor: np.ndarray) -> fl
             store(weighted, at + i, 0, widen(w) * (-sign * h))
             store(kept, kept_at + at + i, 0, w * h)
     return nll
+
+
+@compiled
+def _finish_solving(arrays: Factoring, mean: Mean, block: int) -> None:
+    """Fill the block's rows of `solved`, given `kept`."""
+    (start, panels, _), kept_at = extent(arrays.blocks, block), item(arrays.blocks, block, KEPT_AT)
+    for group in range(len(mean.scale) // 8):
+        for i in range(8 * panels):
+            store(arrays.column, i, 0, load(mean.kept, kept_at + 8 * panels * group + i, 0))
+        solve_back(arrays.factors[item(arrays.blocks, block, FACTOR_AT) :], arrays.column, panels)
+        for i in range(8 * panels):
+            store(mean.solved, start + i, 8 * group, load(arrays.column, i, 0))
 
 
 @compiled
@@ -132,6 +144,8 @@ def evaluate(want: int, arrays: Factoring, more: Deriving, mean: Mean, system: F
         nll += sign * _whiten(arrays, mean, block, arrays.factors[item(blocks, block, FACTOR_AT) :])
         if not math.isfinite(nll):
             return np.inf
+        if want == SOLVED:
+            _finish_solving(arrays, mean, block)
         size, plain, weighted = 8 * panels, mean.wide[0], mean.wide[1]
         for group in range(groups):
             for other in range(group + 1):
@@ -139,7 +153,7 @@ def evaluate(want: int, arrays: Factoring, more: Deriving, mean: Mean, system: F
                 subtract_product(mean.gram, tile, plain, other * size, weighted, group * size, size)
     nll += _factorise_mean(mean, system)
     arrays.rounding[MISFIT] = item(system.sweep, S, 8 * groups - 1)
-    if want == VALUE or not math.isfinite(nll):
+    if want <= VALUE or not math.isfinite(nll):
         return nll if math.isfinite(nll) else np.inf
 
     clear(mean.through, 0, len(mean.through))

@@ -52,11 +52,14 @@ def solve_back(factor: np.ndarray, x: np.ndarray, panels: int) -> None:
             for below in range(row + 1, top + 8):
                 value -= item(factor, at + row, below - top) * load(x, below, 0)
             store(x, row, 0, value)
+        # Named one by one, the solved rows stay in registers.
+        a, b, c, d = load(x, top, 0), load(x, top + 1, 0), load(x, top + 2, 0), load(x, top + 3, 0)
+        e, f, g, h = load(x, top + 4, 0), load(x, top + 5, 0), load(x, top + 6, 0), load(x, top + 7, 0)
         for row in range(top):
-            value = load(x, row, 0)
-            for column in range(8):
-                value -= item(factor, at + row, column) * load(x, top + column, 0)
-            store(x, row, 0, value)
+            k, value = at + row, load(x, row, 0)
+            value = value - a * item(factor, k, 0) - b * item(factor, k, 1) - c * item(factor, k, 2)
+            value = value - d * item(factor, k, 3) - e * item(factor, k, 4) - f * item(factor, k, 5)
+            store(x, row, 0, value - g * item(factor, k, 6) - h * item(factor, k, 7))
 
 
 @inlined

@@ -35,7 +35,8 @@ def simulate(folder, floats, step):
         size = ["--floats", str(floats), "--years", "2007", "2018", "--lat", "-90", "90", "--lon", "-180", "180"]
         subprocess.run([*ARGOMLE, "simulate", folder, *size], check=True)
     source = {"paths": ["dac/simulated"], "variables": ["temp"], "levels": [10]}
-    (folder / "global.yaml").write_text(yaml.safe_dump({"estimator": "joint", "input": source, "grid": {"step": step}}))
+    settings = {"estimator": "joint", "input": source, "grid": {"step": step}, "output": "out"}
+    (folder / "global.yaml").write_text(yaml.safe_dump(settings))
 
 
 def measure(folder, stage, ranks):

@@ -1,5 +1,6 @@
 """The command line."""
 
+import gc
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -45,8 +46,13 @@ for _command in _COMMANDS:
 
 
 def main() -> None:
-    with last_word.recorded():
-        _run_command()
+    # Looking for garbage among the libraries' objects, as they load and as Python ends, would double a short run.
+    gc.set_threshold(50_000)
+    try:
+        with last_word.recorded():
+            _run_command()
+    finally:
+        gc.freeze()
 
 
 def _run_command() -> None:

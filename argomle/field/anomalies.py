@@ -34,7 +34,8 @@ class Anomalies:
         rows = np.minimum((lat + 90) // self.spacing, columns // 2 - 1)
         nodes = (rows * columns + (lon + 180) % 360 // self.spacing).astype(np.int64)
         order = np.argsort(nodes, kind="stable")
-        for index in np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1):
+        order = order if self.sea is None else order[~self.sea.is_stranded(lat[order], lon[order])]
+        for index in np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1) if len(order) else ():
             row, column = divmod(int(nodes[index[0]]), columns)
             node = (row + 0.5) * self.spacing - 90, (column + 0.5) * self.spacing - 180
             for centre, own in self._by_sea(places, index, node):

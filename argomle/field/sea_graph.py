@@ -6,7 +6,7 @@ Each function takes `afloat`, a band (rows, COLUMNS) of the lattice that is true
 from functools import reduce
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from argomle.field.sea_mask import COLUMNS, NODE_KM, place_of
@@ -47,6 +47,8 @@ def waypoints(afloat: np.ndarray, first_row: int) -> tuple[np.ndarray, np.ndarra
     Each connected piece of water in a block has one at its middle, so the two sides of an isthmus never share one.
     A piece has a second one off its sharpest cape, where shortest paths turn.
     """
+    from scipy import ndimage
+
     owner, found = np.full(afloat.shape, -1, np.int32), [np.zeros(0, np.intp)]
     closed = (~afloat).astype(np.int8)
     touching, around = (_box_sums(closed, side) for side in (3, 5))

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from argomle.field import land
@@ -117,6 +116,8 @@ class SeaFloor:
 
 def _small(mask: np.ndarray, first_row: int, corners: bool) -> np.ndarray:
     """The connected pieces of `mask` that measure at most SMALL_KM each way."""
+    from scipy import ndimage
+
     overlap = 20 * PER_DEGREE  # so that a piece on the date line is seen whole
     padded = np.pad(mask, ((0, 0), (overlap, overlap)), mode="wrap")
     labels, count = ndimage.label(padded, np.ones((3, 3)) if corners else None)

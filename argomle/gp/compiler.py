@@ -10,12 +10,10 @@ None. Compiled code allocates nothing and checks no bounds.
 import contextlib
 import ctypes
 import fcntl
-import getpass
 import hashlib
 import os
 import subprocess
 import sys
-import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -24,6 +22,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+
+from argomle.caches import cache_folder, keep, recall
 
 MARKED: dict[Callable[..., Any], bool] = {}  # the functions that may be compiled, and whether each is to be inlined
 ENTRY_SYMBOL = "argomle_entry"
@@ -71,7 +71,7 @@ def target_machine() -> Any:
 
 
 def _cache_folder() -> Path | None:
-    """A writable folder outside the install, which may be read-only. Its name is a digest of sources and processor."""
+    """Its name is a digest of the sources and the processor."""
     try:
         import llvmlite
 
@@ -81,20 +81,7 @@ def _cache_folder() -> Path | None:
     sources = [_HERE / f"{name}.py" for name in ("compiler", "translate", "bfgs", "mixture")]
     for path in sources + sorted((_HERE / "solvers" / "simd").glob("[a-z]*.py")):
         digest.update(path.read_bytes())
-    roots: list[Callable[[], Path]] = [
-        lambda: Path(os.environ["NUMBA_CACHE_DIR"]) / "argomle",
-        lambda: Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "argomle",
-        lambda: Path(tempfile.gettempdir()) / f"argomle-{getpass.getuser()}",
-    ]
-    for root in roots:
-        with contextlib.suppress(KeyError, OSError, RuntimeError):
-            root().mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache holds code that we will run, so it has to be the user's own.
-            if root().stat().st_uid == os.getuid() and os.access(root(), os.W_OK):
-                folder = root() / digest.hexdigest()[:16]
-                folder.mkdir(exist_ok=True)
-                return folder
-    return None
+    return cache_folder(digest.hexdigest()[:16])
 
 
 CACHE = _cache_folder()
@@ -154,26 +141,16 @@ def _warn(cause: str) -> None:
 
 def _machine_code(entry: str, kinds: str) -> bytes:
     path = CACHE / f"{entry}-{kinds}.o" if CACHE else None
-    if path and (code := _read(path)):
+    if path and (code := recall(path)):
         return code
     BUSY.set()
     if path is None:
         return _translate(entry, kinds)
     with _turn(path.with_suffix(".lock")):
-        if not (code := _read(path)):
+        if not (code := recall(path)):
             code = _translate(entry, kinds)
-            with contextlib.suppress(OSError):  # a full disk only costs the next run its time
-                path.write_bytes(hashlib.sha256(code).digest() + code)
+            keep(path, code)
     return code
-
-
-def _read(path: Path) -> bytes:
-    """The code, or nothing if the file is missing, damaged or still being written."""
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return stored[32:]
-    return b""
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from argomle.gp.mean_terms import MeanTerms
 from argomle.gp.model import PRECISIONS, Model, logarithms
 from argomle.gp.optimize import difference_hessian
 from argomle.gp.priors import Prior
-from argomle.gp.sample import FLOAT, Y, as_points, numbers, split
+from argomle.gp.sample import FLOAT, as_points, numbers, split
 from argomle.gp.solvers import GRADIENT, INFORMATION, VALUE, ColumnPrior, Evaluation, Window, vecchia
 
 
@@ -202,8 +202,8 @@ class Likelihood:
                 found = self._evaluator(z, want)
             else:
                 count = len(self.model.free)
-                value, *rest = self._evaluator(z[:count], want, ColumnPrior(*self.mean._deviations(z[count:])))
-                found = (value + self.mean._reduced.log_determinant, *rest)
+                found = self._evaluator(z[:count], want, ColumnPrior(*self.mean._deviations(z[count:])))
+                found = found[0] + self.mean._reduced.log_determinant, found[1], found[2]
             last = self._last = (key, want, found)
         return last[2]
 

@@ -70,8 +70,9 @@ class MeanField:
         if self.given:
             return self.given.seasonal(lat, lon).to_array()
         means = np.full((STORED_ROWS, len(lat)), np.nan)
-        enough = self.local.places.count(self._widest, lat, lon) >= _FEWEST if self.local else False
-        for cell in np.flatnonzero(enough) if not self.config.mean.joint else ():
+        if not self.local or self.config.mean.joint:
+            return means
+        for cell in np.flatnonzero(self.local.places.count(self._widest, lat, lon) >= _FEWEST):
             if surface := self.lattice.surface(float(lat[cell]), float(wrap(lon[cell]))):
                 means[:, cell] = surface.seasonal.to_array()
         return means

@@ -1,6 +1,5 @@
 """validation.json, its table, and the per-observation results in validation.nc."""
 
-import contextlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -10,7 +9,8 @@ import netCDF4
 import numpy as np
 
 from argomle.field.levels import Layer, Level, axis_of
-from argomle.files import atomic, write_text
+from argomle.files import write_text
+from argomle.products.pieces import COMPRESSED, Piece
 from argomle.products.provenance import TIME_UNITS
 
 MODELS = ("fitted", "reference", "mean")
@@ -38,6 +38,7 @@ _COLUMNS: dict[str, tuple[str, dict[str, Any]]] = {
 _COLUMNS |= {
     f"{model}_{score}": ("f8", {"long_name": f"{model}: {text}"}) for model in MODELS for score, text in SCORES.items()
 }
+_CHUNK = (16384,)
 
 Row = dict[str, Any]
 
@@ -74,32 +75,25 @@ def table(rows: list[Row]) -> list[str]:
     return ["  ".join(f"{text:{'<' if i < 4 else '>'}{widths[i]}}" for i, text in enumerate(line)) for line in cells]
 
 
-class Results:
-    """Appends to validation.nc, which has a row for each observation in each scheme."""
-
-    def __init__(self, file: netCDF4.Dataset) -> None:
-        self._file = file
-
-    def append(self, variable: int, level: Level, scheme: str, columns: Mapping[str, Any], scores: np.ndarray) -> None:
-        pres, (top, bottom) = (None, level) if isinstance(level, Layer) else (level, (np.nan, np.nan))
-        where = {"pres": np.nan if pres is None else pres, "layer_top": top, "layer_bottom": bottom}
-        columns = {**columns, **where, "variable": variable, "scheme": SCHEMES.index(scheme)}
-        first = len(self._file.dimensions["row"])
-        names = [f"{model}_{score}" for model in MODELS for score in SCORES]
-        for name, values in {**columns, **dict(zip(names, scores.reshape(len(names), -1), strict=True))}.items():
-            if name in self._file.variables:
-                self._file[name][first : first + scores.shape[-1]] = np.broadcast_to(values, scores.shape[-1])
-
-
-@contextlib.contextmanager
-def open_results(path: Path, levels: Sequence[Level], attributes: Mapping[str, Any]) -> Iterator[Results]:
+def create_results(path: Path, levels: Sequence[Level], attributes: Mapping[str, Any]) -> list[str]:
+    """validation.nc, which has a row for each observation in each scheme, with no rows yet. Returns its columns."""
     absent = {"pres", "layer"} - {axis_of(level) for level in levels}
-    with atomic(path) as partial, netCDF4.Dataset(partial, "w") as file:
+    with netCDF4.Dataset(path, "w") as file:
         file.setncatts(dict(attributes))
         file.createDimension("row", None)
         for name, (dtype, described) in _COLUMNS.items():
             if name.partition("_")[0] not in absent:
-                file.createVariable(name, dtype, ("row",), zlib=True, complevel=1, chunksizes=(16384,)).setncatts(
-                    described
-                )
-        yield Results(file)
+                file.createVariable(name, dtype, ("row",), chunksizes=_CHUNK, **COMPRESSED).setncatts(described)
+        return list(file.variables)
+
+
+def result_pieces(
+    first: int, variable: int, level: Level, scheme: str, columns: Mapping[str, Any], scores: np.ndarray
+) -> Iterator[Piece]:
+    """The rows of one level and scheme, from row `first` on."""
+    pres, (top, bottom) = (None, level) if isinstance(level, Layer) else (level, (np.nan, np.nan))
+    where = {"pres": np.nan if pres is None else pres, "layer_top": top, "layer_bottom": bottom}
+    columns = {**columns, **where, "variable": variable, "scheme": SCHEMES.index(scheme)}
+    names = [f"{model}_{score}" for model in MODELS for score in SCORES]
+    for name, values in {**columns, **dict(zip(names, scores.reshape(len(names), -1), strict=True))}.items():
+        yield Piece(name, (first,), np.broadcast_to(np.asarray(values, _COLUMNS[name][0]), scores.shape[-1]), _CHUNK)

@@ -1,17 +1,22 @@
 """Putting tiles together, one level in memory at a time."""
 
-import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from argomle.cluster import stop
+from argomle.cluster.visible import wait_for_file
+from argomle.errors import ArgomleError
 from argomle.field.grid import Tile
+from argomle.products.pieces import PACKED_SUFFIX, Packed, Piece, copy_packed, pack, write_pieces
 from argomle.runner.checkpoints import Store
-from argomle.runner.progress import Reporter
-from argomle.runner.session import counting
+from argomle.runner.session import Session
+
+T = TypeVar("T")
 
 
 def paste_tiles(
@@ -45,15 +50,28 @@ def join_rows(store: Store, tiles: Iterable[Tile]) -> dict[str, np.ndarray]:
     return {name: np.concatenate(values, axis=-1) for name, values in parts.items()}
 
 
-@contextlib.contextmanager
-def shown_progress(reporter: Reporter, product: str, total: int) -> Iterator[Callable[[], None]]:
-    """Yield a function to call before each of `total` levels is merged."""
-    started = itertools.count()
-    with counting(reporter, f"writing {product}", "levels" * (total > 1)) as progress:
+def fill(
+    session: Session, product: str, path: Path, pieces_of: Callable[[T], Iterable[Piece]], levels: Sequence[T]
+) -> None:
+    """Fill the variables of the file at `path`, which is to become `product`, with each level's pieces."""
+    if not session.spreads:
+        found = session.each(f"writing {product}", pieces_of, levels)
+        write_pieces(path, itertools.chain.from_iterable(pieces for _, pieces in found))
+        return
 
-        def next_level() -> None:
-            stop.check()
-            progress(next(started), total)
+    def arrived() -> Iterator[Packed]:
+        for _, packed in session.each(f"writing {product}", partial(_pack, path.parent, pieces_of), levels):
+            if not wait_for_file(packed.path, session.backend):
+                raise ArgomleError(f"{packed.path} cannot be read. `output` must be shared by every worker.")
+            yield packed
 
-        yield next_level
-        progress(total, total)
+    try:
+        copy_packed(path, arrived())
+    except ArgomleError:
+        for left in path.parent.glob(f".*{PACKED_SUFFIX}"):
+            left.unlink(missing_ok=True)
+        raise
+
+
+def _pack(folder: Path, pieces_of: Callable[[T], Iterable[Piece]], level: T) -> Packed:
+    return pack(folder, pieces_of(level))

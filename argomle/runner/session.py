@@ -23,7 +23,9 @@ from argomle.runner.tasks import Order, Task, carry_out
 LOCK = ".lock"
 JOURNAL = Path("work", "journal.jsonl")
 _WORTH_WORKERS = 5.0  # seconds of work in memory below which starting processes would cost more than it saves
+_MANY_WORKERS = 5  # on one machine
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 class Shard(NamedTuple):
@@ -45,16 +47,25 @@ class Session:
     def output(self) -> Path:
         return self.config.resolve(self.config.output)
 
+    @property
+    def spreads(self) -> bool:
+        """Whether the light work on each level goes to other processes too, since many would wait for it."""
+        return not self.in_memory and (self.backend.name != "local" or self.backend.size >= _MANY_WORKERS)
+
     def exclusive_lock(self) -> contextlib.AbstractContextManager[None]:
         """Shards take turns at the work that is not shared out."""
         return lock.hold(self.output / "work" / LOCK, wait=True) if self.shard.of > 1 else contextlib.nullcontext()
 
     def note_progress(self, stage: str, **facts: float) -> None:
-        """Record a finished unit of work. The journal serves `status` and the benchmarks, so losing it loses nothing.
+        """Record a finished unit of work."""
+        stop.made_progress()
+        self._write_journal(stage, **facts)
+
+    def _write_journal(self, stage: str, **facts: float) -> None:
+        """The journal serves `status` and the benchmarks, so losing it loses nothing.
 
         `alone` is the processor's time that the driver has spent since the last entry, on work that is not shared out.
         """
-        stop.made_progress()
         facts["alone"] = round(time.thread_time() - self._alone_since, 4)
         self._alone_since = time.thread_time()
         if not self.in_memory:
@@ -102,6 +113,17 @@ class Session:
                     advance(done, len(mine), spent / total)
         return len(mine) == len(ordered) or all(task.is_done() for task in ordered)
 
+    def each(self, step: str, function: Callable[[Item], T], levels: Sequence[Item]) -> Iterator[tuple[Item, T]]:
+        """`function(level)` in any order, for work that leaves no checkpoint. It is shown if its `step` has a name."""
+        timed, shown = partial(_timed, function), self.reporter if step else Reporter()
+        results = self.backend.run(timed, levels) if self.spreads else ((level, timed(level)) for level in levels)
+        with shown.stage(step, "levels" * (len(levels) > 1)) as advance:
+            advance(0, len(levels), 0.0)
+            for done, (level, (cpu, found)) in enumerate(self._not_alone(results), 1):
+                yield level, found
+                self._write_journal(step or "checking", cost=1.0, cpu=round(cpu, 4), passing=True)
+                advance(done, len(levels), done / len(levels))
+
     def _not_alone(self, results: Iterator[T]) -> Iterator[T]:
         """The same results. The time spent in waiting for them is not the driver's own."""
         before = time.thread_time()
@@ -109,6 +131,13 @@ class Session:
             self._alone_since += time.thread_time() - before
             yield result
             before = time.thread_time()
+
+
+def _timed(function: Callable[[Item], T], level: Item) -> tuple[float, T]:
+    stop.check()
+    started = time.thread_time()
+    found = function(level)
+    return time.thread_time() - started, found
 
 
 def _await_checkpoints(task: Task, backend: Backend) -> None:

@@ -4,7 +4,7 @@ import abc
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from argomle.products.gridfile import read_keys
 from argomle.runner.session import Session
@@ -20,6 +20,10 @@ class Stage(abc.ABC):
 
     def __init__(self, session: Session) -> None:
         self.session, self.config = session, session.config
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stage is sent to other processes with its methods, and its session stays behind."""
+        return vars(self) | {"session": None}
 
     @property
     def path(self) -> Path:

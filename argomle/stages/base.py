@@ -1,7 +1,6 @@
 """What the stages that work on the fitted levels have in common."""
 
 import abc
-import contextlib
 import json
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -13,13 +12,15 @@ from argomle.errors import InputError
 from argomle.field.calendar import month_number
 from argomle.field.grid import Tile
 from argomle.field.levels import Level
+from argomle.files import atomic
 from argomle.mapping.fit import Fields
 from argomle.mapping.parameters import Cell, Learnt, choose_parameters
-from argomle.products.gridfile import Field, grid_dataset, load_dataset, write_dataset
+from argomle.products.gridfile import Field, create_grid_file, grid_dataset, level_pieces, load_dataset
 from argomle.products.observations import stored_name
+from argomle.products.pieces import Piece
 from argomle.products.provenance import provenance
 from argomle.runner.checkpoints import Result, Store
-from argomle.runner.merging import shown_progress
+from argomle.runner.merging import fill
 from argomle.runner.session import Session
 from argomle.runner.stage import Stage
 from argomle.runner.tasks import Task
@@ -41,7 +42,7 @@ def finished_fit(session: Session) -> IngestedObservations:
         observations = stored(session.config)
         if any(level.fit.folder.exists() for level in observations.levels):
             ensure_means(session, observations, observations.levels)
-    if missing := missing_tiles(observations.levels):
+    if missing := missing_tiles(session, observations.levels):
         raise InputError(f"{session.output}: {missing}. Run `argomle run` first.")
     return observations
 
@@ -85,28 +86,32 @@ class GridStage(LevelStage):
     def fields(self, level: VariableLevel) -> Fields:
         """One level's fields, from its tiles."""
 
-    @contextlib.contextmanager
-    def _dataset(self) -> Iterator["xarray.Dataset"]:
+    def _contents(self) -> tuple[dict[str, list[Level]], dict[str, list[Field]]]:
+        """Each variable's levels and fields, by its name in the product."""
         observations, variables = self.observations, self.config.input.variables
-        levels = {(stored_name(level.variable), level.vertical): level for level in self.levels}
         verticals = {stored_name(name): observations.verticals[name] for name in variables}
-        described = {stored_name(name): self.describe(observations.sources[name]) for name in variables}
-        with shown_progress(self.session.reporter, self.product, len(levels)) as next_level:
+        return verticals, {stored_name(name): self.describe(observations.sources[name]) for name in variables}
 
-            def load(name: str, vertical: Level) -> Fields:
-                next_level()
-                return self.fields(levels[name, vertical])
-
-            yield grid_dataset(observations.grid, verticals, self.axes(), described, load, self.attributes())
+    def _pieces(self, level: VariableLevel) -> Iterator[Piece]:
+        (verticals, described), name = self._contents(), stored_name(level.variable)
+        place = level.vertical, verticals[name].index(level.vertical)
+        return level_pieces(level.grid, name, described[name], *place, self.fields(level))
 
     def write(self) -> None:
-        with self._dataset() as dataset:
-            write_dataset(self.path, dataset)
+        verticals, described = self._contents()
+        with atomic(self.path) as path:
+            create_grid_file(path, self.observations.grid, verticals, self.axes(), described, self.attributes())
+            fill(self.session, self.product, path, self._pieces, self.levels)
 
     def result(self) -> "xarray.Dataset":
         """The product, in memory."""
-        with self._dataset() as dataset:
-            return load_dataset(dataset)
+        (verticals, described), grid = self._contents(), self.observations.grid
+        levels = {(stored_name(level.variable), level.vertical): level for level in self.levels}
+        return load_dataset(
+            grid_dataset(
+                grid, verticals, self.axes(), described, lambda *key: self.fields(levels[key]), self.attributes()
+            )
+        )
 
 
 def _parameters(level: VariableLevel) -> Result:

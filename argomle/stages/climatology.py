@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+import netCDF4
 import numpy as np
-import xarray as xr
 
 from argomle.errors import InputError
 from argomle.field.seasons import STORED_ROWS, SeasonalMean
@@ -71,7 +71,8 @@ class Run(GridStage):
         return found
 
     def summary(self) -> list[str]:
-        with xr.open_dataset(self.path, engine="netcdf4", decode_timedelta=False) as product:
+        with netCDF4.Dataset(self.path) as product:
+            product.set_auto_mask(False)
             return [*verdict(self.levels, product), f"The product is {self.path}"]
 
 
@@ -95,7 +96,7 @@ def fit(session: Session) -> None:
 
 def merge(session: Session, partial: bool = False) -> None:
     stage = Run(session, stored(session.config))
-    if missing := missing_tiles(stage.levels):
+    if missing := missing_tiles(session, stage.levels):
         if not partial:
             raise InputError(f"{session.output}: {missing}. Finish with `argomle run`, or merge with --partial.")
         stage.unfinished = True

@@ -103,12 +103,15 @@ def read_fits(level: VariableLevel, partial: bool = False) -> tuple[Fields, Coun
     return fields, failures
 
 
-def missing_tiles(levels: list[VariableLevel]) -> str | None:
+def missing_tiles(session: Session, levels: list[VariableLevel]) -> str | None:
     """What keeps the fit from being whole, in words."""
-    missing = total = 0
+    found = {level.name: whole for level, whole in session.each("", _whole_tiles, levels)}
     for level in levels:
-        if not level.mean.has(COUNTS):
+        if found[level.name] is None:
             return f"the fit of {level.label} has not begun"
-        tiles = level.tiles()
-        missing, total = missing + sum(not level.fit.has(tile.name) for tile in tiles), total + len(tiles)
-    return f"{missing:,} of {total:,} tiles are missing or damaged" if missing else None
+    tiles = [whole for own in found.values() for whole in own or ()]
+    return None if all(tiles) else f"{tiles.count(False):,} of {len(tiles):,} tiles are missing or damaged"
+
+
+def _whole_tiles(level: VariableLevel) -> list[bool] | None:
+    return [level.fit.has(tile.name) for tile in level.tiles()] if level.mean.has(COUNTS) else None

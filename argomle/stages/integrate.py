@@ -26,10 +26,9 @@ from argomle.products.integrals import Results, in_heat_units, integrals_dataset
 from argomle.products.maps_file import read_layout
 from argomle.products.mask_file import read_mask
 from argomle.products.observations import stored_name
-from argomle.runner.merging import shown_progress
 from argomle.runner.session import Session
 from argomle.stages.base import LevelStage, read_parameters
-from argomle.stages.ensemble import Ensemble, ReadMap, map_reader, years_of
+from argomle.stages.ensemble import Ensemble, ReadMap, map_reader, sample_time, years_of
 from argomle.stages.levels import VariableLevel
 from argomle.stages.maps import Map
 from argomle.stages.members import ENSEMBLE, SAMPLE, Members
@@ -112,15 +111,16 @@ class Integrate(LevelStage):
                 )
         return self.ensemble.work()
 
-    def _series(self, level: VariableLevel, mapped: np.ndarray) -> list[RegionalSeries]:
-        """For each region. The cells that this level maps are added to `mapped`."""
+    def _series(self, level: VariableLevel) -> tuple[list[RegionalSeries], np.ndarray, np.ndarray]:
+        """Each region's; the cells that this level maps; and its part of the sample of members."""
         field, errors, freedom = self.read(level), self.ensemble.regional_errors(level), self.ensemble.freedom(level)
-        mapped |= np.isfinite(field).any(axis=0)
         sea = cell_areas(level.grid) * (level.counts().land == 0)
-        return [
+        series = [
             regional_series(field, sea * mask, own, freedom)
             for mask, own in zip(self.masks.values(), errors, strict=True)
         ]
+        sample = field[sample_time(self.days)] + self.ensemble.sample_errors(level)
+        return series, np.asarray(np.isfinite(field).any(axis=0)), sample
 
     def _results(self, variable: str, series: list[list[RegionalSeries]]) -> list[Results]:
         """A variable's own, given its `series` [level][region], and those of the sum of its layers."""
@@ -152,21 +152,18 @@ class Integrate(LevelStage):
     def result(self) -> "xarray.Dataset":
         """The product, in memory, with its times as days."""
         grid, self.results, self.lines = self.observations.grid, list[Results](), []
-        mapped = np.zeros(grid.shape, bool)
-        with shown_progress(self.session.reporter, self.product, len(self.levels)) as next_level:
-            for variable, levels in itertools.groupby(self.levels, lambda level: level.variable):
-                series = []
-                for level in levels:
-                    next_level()
-                    series.append(self._series(level, mapped))
-                self.results += self._results(variable, series)
+        found = {level.name: own for level, own in self.session.each("integrating", self._series, self.levels)}
+        for variable, levels in itertools.groupby(self.levels, lambda level: level.variable):
+            self.results += self._results(variable, [found[level.name][0] for level in levels])
+        mapped = np.any([own[1] for own in found.values()], axis=0)
+        self.sample = {name: own[2] for name, own in found.items()}
         areas = {name: float(cell_areas(grid)[mask & mapped].sum()) for name, mask in self.masks.items()}
         return integrals_dataset(grid, areas, self.days, self.results, self.attributes())
 
     def write(self) -> None:
         members, whole = Members(self.ensemble), self.session.output / ENSEMBLE
         product, is_current = self.result(), read_keys(whole) == self.ensemble.keys()
-        write_dataset(self.session.output / SAMPLE, members.sample())
+        write_dataset(self.session.output / SAMPLE, members.sample(self.sample))
         write_dataset(self.path, product)
         if self.config.ensemble.keep:
             if not is_current:

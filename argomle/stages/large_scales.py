@@ -30,13 +30,16 @@ def ensure_large_scales(session: Session, levels: list[VariableLevel]) -> None:
     parts = {level.name: _tasks(level) for level in levels if not _store(level).has(_SHARES)}
     tasks = [task for own in parts.values() for task in own.values()]
     session.run("measuring the errors that basins share", "tiles", tasks, uses_engine=True)
+    joins = [Task(_store(own), _SHARES, _join, (own, list(parts[own.name]))) for own in levels if own.name in parts]
+    session.run("finishing the errors that basins share", "", joins)
     for level in levels:
-        if level.name in parts:
-            arrays = join_rows(_store(level), parts[level.name])
-            radius, rows = window_of(level.config).reach_km, arrays.get("errors")
-            shares = np.zeros(len(WIDTHS)) if rows is None else shared_error(MonthlyErrors(*rows), radius)
-            _store(level).write(_SHARES, Result({_SHARES: (("width",), shares)}))
         _store(level).remove_parts("[0-9]*")
+
+
+def _join(level: VariableLevel, tiles: list[Tile]) -> Result:
+    radius, rows = window_of(level.config).reach_km, join_rows(_store(level), tiles).get("errors")
+    shares = np.zeros(len(WIDTHS)) if rows is None else shared_error(MonthlyErrors(*rows), radius)
+    return Result({_SHARES: (("width",), shares)})
 
 
 def read_large_scales(level: VariableLevel) -> np.ndarray:

@@ -7,7 +7,6 @@ from itertools import product
 import numpy as np
 from scipy.spatial import KDTree
 
-from argomle.cluster import stop
 from argomle.errors import InputError
 from argomle.field.seasons import STORED_ROWS
 from argomle.field.seaways import Seaways
@@ -37,9 +36,10 @@ def _checkpoints(level: VariableLevel) -> tuple[str, ...]:
 
 def ensure_means(session: Session, observations: IngestedObservations, levels: list[VariableLevel]) -> None:
     """For levels that have the same settings."""
-    left = [level for level in levels if not all(map(level.mean.has, _checkpoints(level)))]
-    if left:
-        _check_inputs(left)
+    done = {level.name for level, whole in session.each("", _is_done, levels) if whole}
+    left = [level for level in levels if level.name not in done]
+    for level in left[:1] + left[-1:]:
+        level.given_mean()  # a bad file is refused before any work
     if levels:
         ensure_geography(session, observations, levels, with_land=bool(left))
     if left:
@@ -64,14 +64,14 @@ def _make_means(session: Session, observations: IngestedObservations, left: list
     session.run("counting observations", "", joins)
 
 
-def _check_inputs(levels: list[VariableLevel]) -> None:
-    for level in levels:
-        stop.check()
-        if level.observed().digest() != level.data:
-            path = level.workspace.folder / OBSERVATIONS
-            raise InputError(f"{path} has been damaged or edited. Delete it and run again: no tile is lost.")
-    for level in (levels[0], levels[-1]):
-        level.given_mean()
+def _is_done(level: VariableLevel) -> bool:
+    """If it is not, the observations that it needs are checked."""
+    if all(map(level.mean.has, _checkpoints(level))):
+        return True
+    if level.observed().digest() != level.data:
+        path = level.workspace.folder / OBSERVATIONS
+        raise InputError(f"{path} has been damaged or edited. Delete it and run again: no tile is lost.")
+    return False
 
 
 def _box_of(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:

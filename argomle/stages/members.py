@@ -33,12 +33,10 @@ class Members:
         attributes = self.ensemble.stage.attributes() | {"title": title}
         return ensemble_dataset(observations.grid, levels, sources, days, stacked, attributes)
 
-    def sample(self) -> "xarray.Dataset":
+    def sample(self, members: dict[str, np.ndarray]) -> "xarray.Dataset":
+        """`members` holds (member, lat, lon) at `sample_time`, by the level's name."""
         ensemble, when = self.ensemble, sample_time(self.ensemble.days)
-        fields = {
-            name: (ensemble.read(level)[when] + ensemble.sample_errors(level))[:, None]
-            for name, level in self.levels.items()
-        }
+        fields = {name: own[:, None] for name, own in members.items()}
         return self._dataset("A few members of the ensemble, at one time", ensemble.days[[when]], fields, np.stack)
 
     def whole(self) -> "xarray.Dataset":

@@ -41,7 +41,7 @@ def _count(level: VariableLevel, state: dict[str, Any]) -> float:
 def status(config: Config, quick: bool = False) -> dict[str, Any]:
     """`units_done` only ever rises, and does so with any finished work of any stage."""
     output = config.resolve(config.output)
-    journal = read_journal(output)
+    journal = [entry for entry in read_journal(output) if not entry.get("passing")]  # which a restart would repeat
     counts = ("slabs_not_begun", "tiles_done", "tiles_left", "cells_done", "cells_left", "cells_failed")
     state: dict[str, Any] = dict.fromkeys((*counts, "cells_not_converged"), None if quick else 0)
     state |= {"running": lock.is_held(output / LOCK), "units_done": len(journal), "seconds_left": None}

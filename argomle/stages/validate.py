@@ -8,14 +8,16 @@ import numpy as np
 
 from argomle.errors import InputError
 from argomle.field.grid import Tile
+from argomle.files import atomic
 from argomle.mapping.counts import cut
 from argomle.mapping.neighbourhood import Neighbourhood
 from argomle.mapping.parameters import NONE, Learnt, nearest_cells
 from argomle.mapping.sample import Sample, Withheld
 from argomle.products import validation
+from argomle.products.pieces import Piece
 from argomle.products.validation import SCHEMES, Row
 from argomle.runner.checkpoints import Result
-from argomle.runner.merging import join_rows
+from argomle.runner.merging import fill, join_rows
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
 from argomle.stages.base import PARAMETERS, LevelStage, read_parameters, tile_tasks, usable_cells
@@ -83,31 +85,47 @@ class Validate(LevelStage):
     def _schemes(self, level: VariableLevel) -> tuple[str, ...]:
         return (_UNSEEN,) if level.withheld else self.closed_forms
 
-    def _scored(self) -> Iterator[tuple[VariableLevel, str, dict[str, np.ndarray], np.ndarray]]:
-        """For each level and scheme: the observations' columns, and their scores (model, score, observation)."""
-        for level in sorted(self.levels, key=lambda level: level.variable):
-            if found := read_scores(level):
-                yield from ((level, scheme, found[0], found[1][n]) for n, scheme in enumerate(self.closed_forms))
-            for scheme, shares in self.withheld.items():
-                if parts := [found for which in shares if (found := read_scores(level.withholding(which)))]:
-                    columns = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
-                    yield level, scheme, columns, np.concatenate([part[1][0] for part in parts], axis=-1)
+    def _scored(self, level: VariableLevel) -> Iterator[tuple[str, dict[str, np.ndarray], np.ndarray]]:
+        """For each scheme: the observations' columns, and their scores (model, score, observation)."""
+        if found := read_scores(level):
+            yield from ((scheme, found[0], found[1][n]) for n, scheme in enumerate(self.closed_forms))
+        for scheme, shares in self.withheld.items():
+            if parts := [found for which in shares if (found := read_scores(level.withholding(which)))]:
+                columns = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
+                yield scheme, columns, np.concatenate([part[1][0] for part in parts], axis=-1)
 
-    def result(self, results: validation.Results | None = None) -> list[Row]:
-        """The rows of validation.json. Each observation's scores go to `results`."""
-        rows, variables = [], self.config.input.variables
-        for level, scheme, columns, scores in self._scored():
-            rows += validation.summarise(level.variable, level.vertical, scheme, scores)
-            if results:
-                results.append(variables.index(level.variable), level.vertical, scheme, columns, scores)
-        if not rows:
+    def _summarise(self, level: VariableLevel) -> list[Row]:
+        found = self._scored(level)
+        return [
+            row for s, _, scores in found for row in validation.summarise(level.variable, level.vertical, s, scores)
+        ]
+
+    def _rows(self) -> list[tuple[VariableLevel, list[Row]]]:
+        found = {level.name: rows for level, rows in self.session.each("", self._summarise, self.levels)}
+        if not any(found.values()):
             raise InputError("no observation lies in a cell with a fit, so there is nothing to validate.")
-        return rows
+        return [(level, found[level.name]) for level in sorted(self.levels, key=lambda level: level.variable)]
+
+    def result(self) -> list[Row]:
+        """The rows of validation.json."""
+        return [row for _, rows in self._rows() for row in rows]
+
+    def _pieces(self, names: list[str], placed: tuple[VariableLevel, int]) -> Iterator[Piece]:
+        level, first = placed
+        variable = self.config.input.variables.index(level.variable)
+        for scheme, columns, scores in self._scored(level):
+            pieces = validation.result_pieces(first, variable, level.vertical, scheme, columns, scores)
+            yield from (piece for piece in pieces if piece.variable in names)
+            first += scores.shape[-1]
 
     def write(self) -> None:
-        attributes, verticals = self.attributes() | {"comment": self.caveat}, [v.vertical for v in self.levels]
-        with validation.open_results(self.path.with_name(RESULTS), verticals, attributes) as results:
-            self.rows = self.result(results)
+        found, attributes = self._rows(), self.attributes() | {"comment": self.caveat}
+        sizes = [sum(row["n"] for row in rows) // len(validation.MODELS) for _, rows in found]
+        placed = [(level, sum(sizes[:number])) for number, (level, _) in enumerate(found)]
+        with atomic(self.path.with_name(RESULTS)) as path:
+            names = validation.create_results(path, [level.vertical for level in self.levels], attributes)
+            fill(self.session, RESULTS, path, partial(self._pieces, names), placed)
+        self.rows = [row for _, rows in found for row in rows]
         validation.write_rows(self.path, self.rows)
 
     def summary(self) -> list[str]:

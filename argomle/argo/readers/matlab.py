@@ -11,7 +11,7 @@ import numpy as np
 
 from argomle.argo.readers.flags import flag_subject
 from argomle.argo.readers.names import Names
-from argomle.argo.readers.reading import Reading, Unreadable, Unsettled, extra
+from argomle.argo.readers.reading import Reading, Unreadable, Unsettled
 from argomle.argo.readers.table import Chunk, Table, position_columns
 
 _DECORATED = re.compile(r"(?:prof|interp)([A-Z]\w*?)(?:Aggr\w*)?")
@@ -46,9 +46,6 @@ def matlab_table(path: Path, reading: Reading) -> Table:
 
 
 def _load(path: Path) -> dict[str, np.ndarray]:
-    with path.open("rb") as file:
-        if file.read(10) == b"MATLAB 7.3":
-            extra("h5py", "a MATLAB 7.3 file")
     program = [sys.executable, "-P", str(Path(__file__).with_name("matfile.py")), str(path)]
     with subprocess.Popen(
         program, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL

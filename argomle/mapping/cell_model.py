@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from argomle import gp
 from argomle.mapping.joint_mean import JointMean
@@ -11,6 +12,8 @@ from argomle.mapping.neighbourhood import Neighbourhood, WindowRows
 from argomle.mapping.prior import RelativePrior
 
 _SHARE_WITH_COVARIATE = 0.2  # of a window's observations: a covariate that fewer have is not used there
+_LOCAL, _USUAL_WEIGHT = 0.26, 2.0  # a local variance's width in window radii, and the window's own weight in it
+_PLACES_AT_ONCE = 256
 
 
 class CellModel:
@@ -68,6 +71,23 @@ class CellModel:
             flat = flat / np.maximum(np.abs(flat).max(axis=0), 1e-300)
             anomalies = anomalies - flat @ np.linalg.lstsq(flat, anomalies, rcond=1e-10)[0]
         return float(anomalies @ anomalies) / len(anomalies)
+
+    def local_variance(self, north: np.ndarray, east: np.ndarray, floats: np.ndarray | None = None) -> np.ndarray:
+        """Of the anomalies near each place (km from the centre), over that of the window's. A front is livelier.
+
+        With `floats`, the observations of each place's own float are left out.
+        """
+        around, found = self.around, np.empty(len(north))
+        squares, width = np.square(around.sample.value[self.index]), _LOCAL * around.shape.reach_km
+        seen = np.array(around.places.offsets(self.index, self.lat, self.lon)).T / width
+        sums = np.column_stack([squares / (squares.mean() or 1), np.ones(len(squares))])
+        for first in range(0, len(north), _PLACES_AT_ONCE):
+            part = slice(first, first + _PLACES_AT_ONCE)
+            weights = np.exp(-0.5 * cdist(np.column_stack([north[part], east[part]]) / width, seen, "sqeuclidean"))
+            if floats is not None:
+                weights[floats[part, None] == around.floats[self.index]] = 0
+            found[part] = np.divide(*(weights @ sums + _USUAL_WEIGHT).T)
+        return found
 
     def likelihood(self, prior: gp.Prior | None = None) -> gp.Likelihood:
         around = self.around

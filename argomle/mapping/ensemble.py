@@ -89,7 +89,7 @@ class TileEnsemble:
                     missed = unit * (field.combined(deviations, which) - kriged)
                     missed = _partly_shared(missed, shared[which], variance, kriging, sum(self.smooth.shared))
                     errors[which], mapped[which] = missed + unit * of_mean, unit * (kriged - of_mean)
-            yield Drawn(cell, members, errors, mapped)
+            yield Drawn(cell, members, errors * (stretch := predictor.stretch()), mapped * stretch)
 
     def _mean_errors(self, ocean: SimulatedOcean) -> MeanErrors | None:
         if self.around.config.mean.joint:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from argomle.gp.kernels import RANGES
 from argomle.gp.status import Status
 from argomle.mapping.cell_model import CellModel
 from argomle.mapping.neighbourhood import Neighbourhood
+from argomle.mapping.parameters import Learnt
 from argomle.mapping.prior import RelativePrior
 
 Fields = dict[str, np.ndarray]  # by the ending of their names, as "_phi"
@@ -26,7 +27,7 @@ def fit_cells(
     tile: Tile,
     wanted: np.ndarray,
     fields: Fields,
-    prior_of: Callable[[tuple[int, int]], RelativePrior | None],
+    learnt: Learnt,
 ) -> Counter[str]:
     """Fill `fields` in the `wanted` cells, and count the causes of failure.
 
@@ -42,7 +43,7 @@ def fit_cells(
             found["radius_km"] = model.window.radius_km
         if len(model.index) >= config.window.min_obs:
             try:
-                previous, described = _fit_cell(model, prior_of(cell), previous)
+                previous, described = _fit_cell(model, learnt, learnt.prior(config, cell), previous)
                 found |= described
             except (ArithmeticError, ValueError) as error:  # one bad cell never stops a run
                 found["status"], previous = Status.FAILED, None
@@ -52,7 +53,9 @@ def fit_cells(
     return failures
 
 
-def _fit_cell(model: CellModel, prior: RelativePrior | None, previous: gp.Fit | None) -> tuple[gp.Fit, dict[str, Any]]:
+def _fit_cell(
+    model: CellModel, learnt: Learnt, prior: RelativePrior | None, previous: gp.Fit | None
+) -> tuple[gp.Fit, dict[str, Any]]:
     fit, likelihood = model.fit(prior, previous)
     names = list(fit.parameters)
     found: dict[str, Any] = fit.parameters | {f"{name}_log_se": error for name, error in fit.log_se.items()}
@@ -66,11 +69,12 @@ def _fit_cell(model: CellModel, prior: RelativePrior | None, previous: gp.Fit | 
         found |= zip((f"{name}_log_se" for name in fit.free), prior.standard_errors(fit.information), strict=True)
         found["status"] = _status_under_prior(fit)
     if model.is_joint:
-        posterior = likelihood.mean_posterior(likelihood.logarithms(fit.parameters), weighted=False)
+        as_mapped = partial(learnt.for_predicting, model.around.config)  # so that the maps have the same mean
+        posterior = likelihood.mean_posterior(likelihood.logarithms(as_mapped(fit.parameters)), weighted=False)
         if model.covariates:
             found |= _coefficients(model, posterior)
             model = model.with_covariates(())  # the mean and its trend are the ocean's, whatever explains them
-            posterior = model.posterior(model.fit(prior)[0].parameters)
+            posterior = model.posterior(as_mapped(model.fit(prior)[0].parameters))
         found |= model.mean.at_centre(posterior.coefficients, posterior.covariance)
     return fit, found
 

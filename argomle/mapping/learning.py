@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from argomle.gp.kriging import Forecast
 from argomle.mapping.cell_model import CellModel
+from argomle.mapping.drift import counted_as_ocean, shares_to_try
+from argomle.mapping.intervals import Intervals
 from argomle.mapping.neighbourhood import Neighbourhood
 from argomle.mapping.parameters import Cell
 from argomle.mapping.prior import Evidence, RelativePrior
 from argomle.mapping.sample import Withheld
-from argomle.mapping.validate import UNSEEN, Trial, standardised
+from argomle.mapping.validate import UNSEEN, Trial
 
 _SCORED_WITHIN = 0.6  # of the window's radius: a cell, too, predicts only near its centre
 _SEED = 2**32  # none that validate.seed can have
@@ -33,8 +36,9 @@ def examine(around: Neighbourhood, lat: float, lon: float, prior: RelativePrior)
 def errors_of_unseen_floats(
     around: Neighbourhood, lat: float, lon: float, prior: RelativePrior | None, fifth: int
 ) -> np.ndarray:
-    """Fit without one fifth of the training floats, and return their errors over the predicted deviations.
+    """Fit without one fifth of the training floats, and predict them with each share of `drift`.
 
+    The result is (share, 3, observation): the error, its predicted variance, and the local variance there.
     The closed forms would flatter the model, whose parameters have seen the float that is left out.
     """
     around.interrupt()
@@ -47,6 +51,22 @@ def errors_of_unseen_floats(
         model = CellModel(rest, lat, lon)
         if len(model.index) >= around.config.window.min_obs:
             with contextlib.suppress(ArithmeticError, ValueError):
-                cell = Cell((0, 0), 0, lat, lon, model.fit(prior)[0].parameters, prior)
-                return Trial(rest, lat, lon, scored, (UNSEEN,), model.window).fitted(cell, standardised)[0, 0]
-    return np.empty(0)
+                return _predicted(model, Trial(rest, lat, lon, scored, (UNSEEN,), model.window), prior)
+    return np.empty((len(shares_to_try(around.model)), 3, 0))
+
+
+def _predicted(model: CellModel, trial: Trial, prior: RelativePrior | None) -> np.ndarray:
+    around, fitted, local = model.around, model.fit(prior)[0].parameters, np.ones(len(trial.scored))
+    if model.is_joint and not around.model.needs_errors:
+        local = model.local_variance(*around.places.offsets(trial.scored, model.lat, model.lon))
+
+    def errors(forecast: Forecast, values: np.ndarray) -> np.ndarray:
+        return np.array([values - forecast.mean, forecast.variance, forecast.variance])
+
+    found = []
+    for share in shares_to_try(around.model):
+        parameters, tried = counted_as_ocean(around.model, fitted, share), Intervals(1.0, np.inf, 0.0, share)
+        found.append(
+            [*trial.fitted(Cell((0, 0), 0, model.lat, model.lon, parameters, prior, tried), errors)[0, :2], local]
+        )
+    return np.array(found)

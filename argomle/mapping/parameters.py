@@ -1,7 +1,7 @@
 """What each cell predicts with, and which cell answers for a place."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,6 +12,7 @@ from argomle.field.grid import Grid, Tile
 from argomle.field.seaways import Seaways
 from argomle.field.sphere import chord, unit_vectors
 from argomle.gp.status import Status
+from argomle.mapping.drift import counted_as_ocean
 from argomle.mapping.intervals import Intervals
 from argomle.mapping.neighbourhood import window_of
 from argomle.mapping.prior import RelativePrior
@@ -31,6 +32,10 @@ class Cell(NamedTuple):
     prior: RelativePrior | None = None
     intervals: Intervals | None = None
 
+    @property
+    def locality(self) -> float:
+        return self.intervals.locality if self.intervals else 0.0
+
 
 class Learnt(NamedTuple):
     """What has been learnt for the cells of a grid, or of a tile. Whatever the configuration does without is None."""
@@ -40,6 +45,9 @@ class Learnt(NamedTuple):
     tightness: float = 1.0
     intervals: Intervals | None = None
     values: np.ndarray | None = None  # the parameters to predict with, (parameter, row, column)
+
+    def for_predicting(self, config: Config, fitted: Mapping[str, Any]) -> dict[str, Any]:
+        return counted_as_ocean(config.model.build(), fitted, self.intervals.ocean_share if self.intervals else 0.0)
 
     def of(self, tile: Tile) -> "Learnt":
         centres, values = (None if whole is None else whole[:, *tile.cells] for whole in (self.centres, self.values))
@@ -62,10 +70,11 @@ class Learnt(NamedTuple):
 
 
 def choose_parameters(
-    config: Config, grid: Grid, fields: Mapping[str, np.ndarray], sea: Seaways | None
+    config: Config, grid: Grid, fields: Mapping[str, np.ndarray], learnt: Learnt, sea: Seaways | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values (parameter, lat, lon) and their source. A cell whose fit is unsound borrows from its neighbours."""
-    status, fitted = fields["_status"], np.array([fields[f"_{parameter.name}"] for parameter in all_parameters(config)])
+    named = {parameter.name: fields[f"_{parameter.name}"] for parameter in all_parameters(config)}
+    status, fitted = fields["_status"], np.array(list(learnt.for_predicting(config, named).values()))
     regional = status == Status.FROM_REGION
     sound, unsound = (status <= Status.WEAKLY_IDENTIFIED) | regional, status == Status.NOT_CONVERGED
     unsound |= (status == Status.FAILED) & (not config.mean.joint)  # a joint mean fails with its fit

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from argomle import gp
+from argomle.field.sphere import project, unit_vectors
 from argomle.field.windows import Places
 from argomle.gp import mixture
 from argomle.gp.kriging import Forecast
 from argomle.mapping.cell_model import CellModel
 from argomle.mapping.neighbourhood import Neighbourhood, nearest
-from argomle.mapping.parameters import Cell
+from argomle.mapping.parameters import Cell, Learnt
 
 _MARGIN_RANGES, _MARGIN_DAYS = 5, (30, 180)  # how far beyond its year a block looks
 _BEYOND = 48  # with a joint mean, the most observations that it takes from either side: the others add next to nothing
@@ -156,7 +157,8 @@ class CellPredictor:
             if numbers not in self._krigings:
                 self._krigings[numbers], model = None, self.kriging.model.with_covariates(numbers)
                 with contextlib.suppress(ArithmeticError, ValueError):
-                    self._krigings[numbers] = Kriging(model, model.fit(self.cell.prior)[0].parameters)
+                    fitted, learnt = model.fit(self.cell.prior)[0].parameters, Learnt(intervals=self.cell.intervals)
+                    self._krigings[numbers] = Kriging(model, learnt.for_predicting(self.around.config, fitted))
             if kriging := self._krigings[numbers]:
                 yield kriging, np.flatnonzero(present == bits)
 
@@ -170,7 +172,21 @@ class CellPredictor:
             times = targets.times if isinstance(which, slice) else Times(self.around, targets.times.days[which])
             own = Targets(times, *(None if column is None else column[which] for column in targets[1:]))
             found[:2, which], found[2, which] = kriging.predict(own), kriging.noise_variance()
+        stretch = self.stretch(targets.lat, targets.lon)
+        found[1] *= stretch
+        found[2] *= stretch**2
         return found
+
+    def stretch(
+        self, lat: np.ndarray | None = None, lon: np.ndarray | None = None, floats: np.ndarray | None = None
+    ) -> np.ndarray:
+        """What errors are multiplied by at these places, or at the centre, for the local variance."""
+        if not self.cell.locality:
+            return np.ones(1)
+        north = east = np.zeros(1)
+        if lat is not None and lon is not None:
+            north, east = project(unit_vectors(lat, lon), self.cell.lat, self.cell.lon)
+        return self.kriging.model.local_variance(north, east, floats) ** (self.cell.locality / 2)
 
     def half_width(self, error: np.ndarray, noise: np.ndarray, coverage: float) -> np.ndarray:
         """Of the interval that holds a new float's measurement with that probability."""

@@ -25,11 +25,6 @@ def _groups(labels: np.ndarray, own: np.ndarray) -> Iterator[np.ndarray]:
     return (np.flatnonzero(labels == label) for label in np.unique(labels[own]))
 
 
-def standardised(forecast: Forecast, values: np.ndarray) -> np.ndarray:
-    """A `Scoring` that gives the errors over their predicted standard deviations."""
-    return (values - forecast.mean) / np.sqrt(forecast.variance)
-
-
 class Trial:
     """The window about a centre, and which of its observations are to be scored. Those that are withheld come last."""
 
@@ -103,6 +98,7 @@ class Trial:
             noise = around.errors[self.scored] ** 2 if around.model.needs_errors else noise
             scores[0] = scoring(Forecast(mean, error**2 + noise), sample.measured)
             return scores
+        stretch = predictor.stretch(sample.lat, sample.lon, around.floats[self.scored]) * np.ones(sample.size)
         for kriging, which in predictor.by_covariates(sample.covariates):
             model = kriging.model
             rows = np.searchsorted(model.index, self.scored[which])
@@ -113,6 +109,7 @@ class Trial:
                         forecast = posterior.leave_group_out(rows, around.floats[model.index])
                     else:
                         forecast = posterior.leave_one_out(rows)
+                    forecast = forecast._replace(variance=forecast.variance * stretch[which] ** 2)
                     scores[number][:, which] = scoring(forecast, model.values[rows])
         return scores
 

@@ -100,9 +100,15 @@ def _per(numerator: dict[str, str], denominator: str) -> dict[str, str]:
 
 
 def interval_fields(source: Source) -> list[Field]:
+    """In the order of `Intervals`."""
     what = "of the Student-t interval for a new measurement"
-    rows = [("_interval_scale", "f4", f"scale {what}, in standard deviations", _ONE)]
-    return _named(source, [*rows, ("_interval_freedom", "f4", f"degrees of freedom {what}", _ONE)])
+    names = {
+        "_interval_scale": f"scale {what}, in standard deviations",
+        "_interval_freedom": f"degrees of freedom {what}",
+        "_error_locality": "power of the local variance by which the errors' variance is multiplied",
+        "_ocean_share": "share of the variance along floats that maps count as ocean",
+    }
+    return _named(source, [(suffix, "f4", name, _ONE) for suffix, name in names.items()])
 
 
 def map_fields(source: Source) -> list[Field]:

@@ -116,7 +116,7 @@ class GridStage(LevelStage):
 
 def _parameters(level: VariableLevel) -> Result:
     fields = read_fits(level)[0]
-    values, source = choose_parameters(level.config, level.grid, fields, level.sea())
+    values, source = choose_parameters(level.config, level.grid, fields, read_learnt(level), level.sea())
     found = {"values": (("parameter", "lat", "lon"), values), "source": (("lat", "lon"), source)}
     return Result(found | ({"curve": (("part", "lat", "lon"), fields["_curve"])} if level.config.mean.joint else {}))
 

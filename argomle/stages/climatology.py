@@ -11,6 +11,7 @@ from argomle.errors import InputError
 from argomle.field.seasons import STORED_ROWS, SeasonalMean
 from argomle.gp.status import Status
 from argomle.mapping.fit import Fields
+from argomle.mapping.intervals import Intervals
 from argomle.products.fields import fit_fields, interval_fields, mean_fields
 from argomle.products.gridfile import Field
 from argomle.runner.compiling import compile_ahead
@@ -66,8 +67,11 @@ class Run(GridStage):
             found |= _mean_fields(level, found["_status"])
         if self.config.model.calibrate:
             fitted = np.where(np.isfinite(found["_nll"]), 1, np.nan)
-            scale, freedom = (np.isfinite(fitted).any() and read_learnt(level).intervals) or (np.nan, np.nan)
-            found |= {"_interval_scale": scale * fitted, "_interval_freedom": freedom * fitted}
+            learnt = (np.isfinite(fitted).any() and read_learnt(level).intervals) or [np.nan] * len(Intervals._fields)
+            found |= {
+                field.suffix: value * fitted
+                for field, value in zip(interval_fields({"long_name": ""}), learnt, strict=True)
+            }
         return found
 
     def summary(self) -> list[str]:

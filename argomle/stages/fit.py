@@ -74,7 +74,7 @@ def _blank(config: Config, shape: tuple[int, ...]) -> Fields:
 
 def fit_tile(around: Neighbourhood, level: VariableLevel, tile: Tile, wanted: np.ndarray, learnt: Learnt) -> Result:
     fields, (rows, columns) = _blank(level.config, tile.shape), tile.cells
-    failures = fit_cells(around, level.grid, tile, wanted, fields, partial(learnt.prior, level.config))
+    failures = fit_cells(around, level.grid, tile, wanted, fields, learnt)
     variables = {"lat": (("lat",), level.grid.lat[rows]), "lon": (("lon",), level.grid.lon[columns])}
     named = {
         stored_name(level.variable) + suffix: (

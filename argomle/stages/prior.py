@@ -10,6 +10,7 @@ import numpy as np
 
 from argomle.field.windows import Places
 from argomle.mapping import lattice
+from argomle.mapping.drift import shares_to_try
 from argomle.mapping.intervals import Intervals, calibrate
 from argomle.mapping.neighbourhood import Neighbourhood
 from argomle.mapping.parameters import Learnt
@@ -146,9 +147,11 @@ def _withhold_floats(around: Neighbourhood, nodes: Nodes, priors: dict[int, Rela
         for node, prior in priors.items()
         for turn in range(nodes.folds)
     ]
-    return Result({"error": (("row",), np.concatenate(errors))})
+    return Result({"error": (("share", "part", "row"), np.concatenate(errors, axis=-1))})
 
 
 def _join_intervals(level: VariableLevel, _: str, parts: list[str]) -> Result:
-    errors = np.concatenate([[], *(level.learnt.read(part).arrays.get("error", []) for part in parts)])
-    return Result({"intervals": (("part",), np.array(calibrate(errors[np.isfinite(errors)])))})
+    none = np.empty((len(shares_to_try(level.config.model.build())), 3, 0))
+    errors = np.concatenate([none, *(level.learnt.read(part).arrays.get("error", none) for part in parts)], axis=-1)
+    errors = errors[..., np.isfinite(errors).all(axis=(0, 1))]
+    return Result({"intervals": (("part",), np.array(calibrate(errors[:, 0], errors[:, 1], errors[0, 2])))})

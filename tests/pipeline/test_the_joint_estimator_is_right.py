@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from pipeline.project import MPIEXEC, SETTINGS, Project, simulated_table
@@ -56,6 +57,11 @@ class Dense:
         return 25 + weights @ self.y, np.sqrt(self.p["phi"] + b * self.prior @ b - weights @ cross)
 
 
+def first_anomalies(mapper, dense):
+    sample = mapper._fitted[0].levels[0].anomalies()
+    return np.array([sample.value[sample.lat == lat].item() for lat in dense.rows.lat])
+
+
 def test_predictions_and_left_out_floats_equal_one_dense_formula(tmp_path, rows):
     summers, model = (
         rows[rows.time.dt.month.between(7, 9)],
@@ -67,9 +73,14 @@ def test_predictions_and_left_out_floats_equal_one_dense_formula(tmp_path, rows)
     assert dense.cell.temp_n_obs == len(dense.y) == 200
     target = np.array([[*great_circle(19.7, 180.2, *dense_cell)[1:], calendar.to_days("2016-08-10")]])
     mean, error = dense.predict(target, 2016)
-    np.testing.assert_allclose([found.predicted, found.error], [mean, error], atol=1e-4)
+    near, squares = (
+        np.exp(-0.5 * np.square((dense.x - target)[:, :2] / 130).sum(axis=1)),
+        first_anomalies(mapper, dense) ** 2,
+    )
+    stretch = ((near @ squares / squares.mean() + 2) / (near.sum() + 2)) ** (float(dense.cell.temp_error_locality) / 2)
+    np.testing.assert_allclose([found.predicted, found.error], [mean, stretch * error], atol=1e-4)
     scale = float(dense.cell.temp_interval_scale) * np.sqrt(error**2 + dense.p["sigma"] ** 2 + dense.p["sigma_ar"] ** 2)
-    interval = stats.t.interval(0.95, float(dense.cell.temp_interval_freedom), mean, scale)
+    interval = stats.t.interval(0.95, float(dense.cell.temp_interval_freedom), mean, stretch * scale)
     np.testing.assert_allclose([found.lower, found.upper], interval, atol=1e-3)
     assert mapper.predict(19.7, 180.2, "2016-02-10").predicted.isnull().all()
 
@@ -225,9 +236,32 @@ def test_the_prior_finds_the_spread_beyond_the_standard_errors():
     np.testing.assert_allclose(spread, true, atol=0.05)
 
 
+@pytest.mark.parametrize("in_eddies", [True, False])
+def test_what_floats_share_with_their_water_is_mapped_and_their_own_errors_are_not(in_eddies):
+    """Floats circle in small eddies, two to each. Either the eddy or the float has an anomaly of its own."""
+    random, days = np.random.default_rng(0), np.arange(5.0, 365, 20)
+    parts = []
+    for year, eddy in np.ndindex(3, 30):
+        (lat, lon), shared = random.uniform([15, -45], [25, -35]), random.normal()
+        for number in range(2):
+            where = [[lat], [lon]] + random.normal(0, 0.4, (2, 1)) + random.normal(0, 0.02, (2, len(days)))
+            own = 0.8 * shared + 0.6 * random.normal() if in_eddies else random.normal()
+            broad = Ocean().anomaly(where[0] / 4, where[1] / 4, days + 365 * (65 + year))
+            time = calendar.to_times(days + 365.25 * (65 + year))
+            columns = {"lat": where[0], "lon": where[1], "time": time, "float_id": 1000 * year + 2 * eddy + number}
+            parts.append(pd.DataFrame(columns | {"temp": 10 + own + broad + random.normal(0, 0.2, len(days))}))
+    grid = {"lat": [19, 20], "lon": [-41, -40], "mask_land": False}
+    found = argomle.Mapper(**JOINT | {"grid": grid}).fit(pd.concat(parts), "temp").climatology
+    assert (found.temp_ocean_share.item() > 0) == in_eddies
+
+
 def test_intervals_find_a_known_tail():
-    found = calibrate(0.8 * np.random.default_rng(0).standard_t(4, 20_000))
-    assert found == pytest.approx((0.8, 4), rel=0.06)
+    random, ones = np.random.default_rng(0), np.ones((3, 20_000))
+    local = random.lognormal(0, 0.6, 20_000)
+    errors = 0.8 * random.standard_t(4, 20_000) * local ** (0.7 / 2)
+    found = calibrate(errors * [[1.0], [0.9999], [1.01]] + [[0], [0.01], [0]] * random.normal(size=20_000), ones, local)
+    assert found == pytest.approx((0.8, 4, 0.7, 0), rel=0.07)  # a share has to be clearly better
+    assert calibrate(errors * [[1.0], [0.9], [0.95]], ones, local).ocean_share == 0.45
     assert found.score(np.array([2.0]), np.array([9.0]))[1:, 0] == pytest.approx(
         [-stats.t.logpdf(2, found.freedom, 0, 3 * found.scale), stats.t.cdf(2, found.freedom, 0, 3 * found.scale)]
     )

@@ -1,7 +1,7 @@
 #!/usr/bin/env python
 """Take one global level of simulated floats through every stage, and replay that for 58 levels on 1,152 ranks.
 
-    benchmark_scale.py FOLDER                       2.5 million profiles: 4 GB of files, and about three core-hours
+    benchmark_scale.py FOLDER                       2.5 million profiles: 2 GB of files, and about three core-hours
     benchmark_scale.py FOLDER --floats 570 --step 3       a trial of some minutes
     benchmark_scale.py FOLDER --stages map          only these; what FOLDER holds of the others is used
 
@@ -50,7 +50,11 @@ def measure(folder, stage, ranks):
         sys.exit(f"failed: {process.args}")
     found = {"wall": time.perf_counter() - started, "cpu": usage.ru_utime + usage.ru_stime, "text": text}
     found |= {"gb": usage.ru_maxrss * 1024 / 1e9, "journal": read_journal(folder / "out")[before:]}
-    (folder / f"{stage}.json").write_text(json.dumps(found))
+    if (path := folder / f"{stage}.json").exists():  # it has gone on from there
+        earlier = json.loads(path.read_text())
+        found |= {name: earlier[name] + found[name] for name in ("wall", "cpu", "journal")}
+        found["gb"] = max(earlier["gb"], found["gb"])
+    path.write_text(json.dumps(found))
     print(text, flush=True)
 
 

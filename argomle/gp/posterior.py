@@ -119,6 +119,8 @@ class Posterior:
 
         `groups` is (n,), usually the floats' ids. A group is left out of every block, and of the mean, at once.
         """
+        from scipy.linalg import lapack
+
         rows, size = self._rows(rows), len(self._values)
         groups = label_numbers(groups, size, "groups")
         wanted = np.isin(groups, groups[rows])
@@ -137,7 +139,7 @@ class Posterior:
 
         # With the mean held, the errors are `shift`. Woodbury's identity then adds what refitting it changes.
         v = self.mean.weighted_basis
-        shift, variance, pulled = np.zeros(size), np.zeros(size), np.zeros_like(v)
+        shift, variance, pulled = np.zeros(size), np.zeros(size), np.empty_like(v)
         for key, members in parts.items():
             covariance = np.linalg.inv(precisions[key])
             shift[members], pulled[members] = (
@@ -148,13 +150,11 @@ class Posterior:
         root = self._root()
         for _, members in _gather(groups, np.flatnonzero(wanted)):
             u, lever = v[members] @ root, pulled[members] @ root
-            left = np.eye(root.shape[1]) - u.T @ lever
-            try:
-                np.linalg.cholesky(left - self._undetermined * np.eye(len(left)))
-            except np.linalg.LinAlgError:
+            left, failed = lapack.dpotrf(np.eye(root.shape[1]) - u.T @ lever, lower=True)
+            if failed or np.diagonal(left).min() ** 2 < self._undetermined:
                 shift[members] = variance[members] = np.nan
                 continue
-            gain = np.linalg.solve(left, lever.T).T
+            gain = lapack.dpotrs(left, lever.T, lower=True)[0].T
             shift[members] += gain @ (u.T @ shift[members])
             variance[members] += np.einsum("ij,ij->i", gain, lever)
         return Forecast(self._values[rows] - shift[rows], variance[rows])
@@ -177,13 +177,11 @@ class Posterior:
         window, model, found = self._likelihood._window, self._likelihood.model, []
         self._diagonal[wanted] = 0.0
         for rows, sign in zip(window.pieces, window.signs, strict=True):
-            if len(at := np.flatnonzero(wanted[rows])):
-                picks = np.zeros((len(rows), len(at)))
-                picks[at, np.arange(len(at))] = 1.0
-                alone = solvers.Window(window.points.take(rows, axis=1), [np.arange(len(rows))], [1])
-                inverse = solvers.solve(model, self._slots, alone._replace(single=window.single), picks)[at]
-                self._diagonal[rows[at]] += sign * np.diagonal(inverse)
-                found.append((rows[at], sign, inverse))
+            if len(last := rows[wanted[rows]]):
+                points = window.points.take(np.concatenate([rows[~wanted[rows]], last]), axis=1)
+                inverse = solvers.invert_last(model, self._slots, points, len(last), window.single)
+                self._diagonal[last] += sign * np.diagonal(inverse)
+                found.append((last, sign, inverse))
         return found
 
 

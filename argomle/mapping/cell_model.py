@@ -73,11 +73,11 @@ class CellModel:
         return float(anomalies @ anomalies) / len(anomalies)
 
     def local_variance(self, north: np.ndarray, east: np.ndarray, floats: np.ndarray | None = None) -> np.ndarray:
-        """Of the anomalies near each place (km from the centre), over that of the window's. A front is livelier.
+        """Rows of the anomalies' variance near each place (km from the centre) over the window's, and their count.
 
         With `floats`, the observations of each place's own float are left out.
         """
-        around, found = self.around, np.empty(len(north))
+        around, found = self.around, np.empty((2, len(north)))
         squares, width = np.square(around.sample.value[self.index]), _LOCAL * around.shape.reach_km
         seen = np.array(around.places.offsets(self.index, self.lat, self.lon)).T / width
         sums = np.column_stack([squares / (squares.mean() or 1), np.ones(len(squares))])
@@ -86,7 +86,8 @@ class CellModel:
             weights = np.exp(-0.5 * cdist(np.column_stack([north[part], east[part]]) / width, seen, "sqeuclidean"))
             if floats is not None:
                 weights[floats[part, None] == around.floats[self.index]] = 0
-            found[part] = np.divide(*(weights @ sums + _USUAL_WEIGHT).T)
+            total, count = (weights @ sums).T
+            found[:, part] = (total + _USUAL_WEIGHT) / (count + _USUAL_WEIGHT), count
         return found
 
     def likelihood(self, prior: gp.Prior | None = None) -> gp.Likelihood:

@@ -58,7 +58,7 @@ def errors_of_unseen_floats(
 def _predicted(model: CellModel, trial: Trial, prior: RelativePrior | None) -> np.ndarray:
     around, fitted, local = model.around, model.fit(prior)[0].parameters, np.ones(len(trial.scored))
     if model.is_joint and not around.model.needs_errors:
-        local = model.local_variance(*around.places.offsets(trial.scored, model.lat, model.lon))
+        local = model.local_variance(*around.places.offsets(trial.scored, model.lat, model.lon))[0]
 
     def errors(forecast: Forecast, values: np.ndarray) -> np.ndarray:
         return np.array([values - forecast.mean, forecast.variance, forecast.variance])

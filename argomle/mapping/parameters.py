@@ -32,10 +32,6 @@ class Cell(NamedTuple):
     prior: RelativePrior | None = None
     intervals: Intervals | None = None
 
-    @property
-    def locality(self) -> float:
-        return self.intervals.locality if self.intervals else 0.0
-
 
 class Learnt(NamedTuple):
     """What has been learnt for the cells of a grid, or of a tile. Whatever the configuration does without is None."""

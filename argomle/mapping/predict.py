@@ -180,13 +180,19 @@ class CellPredictor:
     def stretch(
         self, lat: np.ndarray | None = None, lon: np.ndarray | None = None, floats: np.ndarray | None = None
     ) -> np.ndarray:
-        """What errors are multiplied by at these places, or at the centre, for the local variance."""
-        if not self.cell.locality:
+        """What errors are multiplied by at these places, or at the centre.
+
+        A front is livelier than the rest of its window. And the variance is doubled where no float has ever been, as
+        on a shelf: parameters that were measured in other water may not hold there.
+        """
+        intervals, model = self.cell.intervals, self.kriging.model
+        if not intervals or not model.is_joint or self.around.model.needs_errors:
             return np.ones(1)
         north = east = np.zeros(1)
         if lat is not None and lon is not None:
             north, east = project(unit_vectors(lat, lon), self.cell.lat, self.cell.lon)
-        return self.kriging.model.local_variance(north, east, floats) ** (self.cell.locality / 2)
+        variance, count = model.local_variance(north, east, floats)
+        return np.sqrt(variance**intervals.locality * (1 + np.exp(-count)))
 
     def half_width(self, error: np.ndarray, noise: np.ndarray, coverage: float) -> np.ndarray:
         """Of the interval that holds a new float's measurement with that probability."""

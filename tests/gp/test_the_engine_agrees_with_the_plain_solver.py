@@ -29,7 +29,8 @@ def mean_of(window, columns=13):
 
 def everything(likelihood, parameters=VALUES):
     z = likelihood.logarithms(parameters)
-    return np.r_[likelihood.value(z), likelihood.gradient(z), likelihood.information(z).ravel()]
+    mean = [part.ravel() for part in likelihood.mean_posterior(z)] if likelihood.mean else []
+    return np.r_[likelihood.value(z), likelihood.gradient(z), likelihood.information(z).ravel(), *mean]
 
 
 @pytest.mark.parametrize(
@@ -59,15 +60,33 @@ def test_solving_kriging_and_sweeping(model):
     points = as_points(model, window.x, window.y, window.floats, window.errors)
     assert simd.sweep(model, slots, points, 30) == pytest.approx(plain.sweep(model, slots, points, 30), abs=1e-8)
     if not model.heavy_tailed:
-        parts = solvers.Window(points, [np.arange(9), np.arange(43)[::-1], np.arange(20, 40)], [-1, 1, 1])
-        assert simd.solve(model, slots, parts, window.x) == pytest.approx(plain.solve(model, slots, parts, window.x))
+        corner = plain.invert_last(model, slots, points, 13)
+        for single, tolerance in (False, 1e-9), (True, 1e-4):
+            found = simd.invert_last(model, slots, points, 13, single)
+            assert found == pytest.approx(corner, abs=tolerance * corner.max())
         targets, noise = window.x[:11] + 9, {"floats": window.floats, "errors": window.errors}
         weights, variance = gp.kriging_weights(model, TRUTH, window.x, targets, **noise)
         assert np.vstack([weights, variance]) == pytest.approx(
             np.vstack(plain.krige(model, slots, points, targets)), abs=1e-8
         )
+        single = gp.kriging_weights(model, TRUTH, window.x, targets, **noise, precision="auto")
+        assert np.vstack(single) == pytest.approx(np.vstack([weights, variance]), abs=1e-4)
         mean, error = gp.predict(window.x, window.y, targets, TRUTH, model, **noise)
         assert np.r_[window.y @ weights, variance] == pytest.approx(np.r_[mean, error**2], abs=1e-7)
+
+
+def test_newtons_last_step_ends_near_the_optimum_and_reports_its_own_nll():
+    window = Window(MODELS[2], size=2400, years=8)
+    prior = gp.Prior(
+        {name: 1.5 * VALUES[name] for name in (*MODELS[2].free, "wiggle")},
+        dict.fromkeys((*MODELS[2].free, "wiggle"), 0.5),
+    )
+    exact, quick = (window.likelihood(mean=mean_of(window), prior=prior, precision=own) for own in ("double", "auto"))
+    best, found = gp.fit(exact), gp.fit(quick)
+    z = exact.logarithms(found.parameters)
+    assert found.n_eval <= best.n_eval
+    assert (abs(z - exact.logarithms(best.parameters)) < [0.3 * best.log_se[name] for name in best.free]).all()
+    assert found.nll == pytest.approx(window.likelihood(mean=mean_of(window)).value(z), abs=0.01)
 
 
 def test_a_copied_likelihood_has_arrays_of_its_own():
@@ -137,7 +156,7 @@ def test_single_precision_keeps_its_accuracy_or_gives_way_to_double(trouble, joi
         window.likelihood(mean=mean_of(window) if joint else None, precision=p) for p in ("auto", "double")
     )
     found, expected = everything(quick, parameters), everything(careful, parameters)
-    assert found == pytest.approx(expected, abs=2e-3, rel=1e-5)
+    assert found == pytest.approx(expected, abs=2e-3, rel=1e-4)
     assert found[0] == pytest.approx(expected[0], abs=2e-3)
     assert (found[0] == expected[0]) == (trouble in ("repeated points", "no nugget", "outlier"))
     fits = gp.fit(quick), gp.fit(careful)

@@ -78,6 +78,7 @@ def test_predictions_and_left_out_floats_equal_one_dense_formula(tmp_path, rows)
         first_anomalies(mapper, dense) ** 2,
     )
     stretch = ((near @ squares / squares.mean() + 2) / (near.sum() + 2)) ** (float(dense.cell.temp_error_locality) / 2)
+    stretch *= np.sqrt(1 + np.exp(-near.sum()))
     np.testing.assert_allclose([found.predicted, found.error], [mean, stretch * error], atol=1e-4)
     scale = float(dense.cell.temp_interval_scale) * np.sqrt(error**2 + dense.p["sigma"] ** 2 + dense.p["sigma_ar"] ** 2)
     interval = stats.t.interval(0.95, float(dense.cell.temp_interval_freedom), mean, stretch * scale)
@@ -244,7 +245,7 @@ def test_what_floats_share_with_their_water_is_mapped_and_their_own_errors_are_n
     for year, eddy in np.ndindex(3, 30):
         (lat, lon), shared = random.uniform([15, -45], [25, -35]), random.normal()
         for number in range(2):
-            where = [[lat], [lon]] + random.normal(0, 0.4, (2, 1)) + random.normal(0, 0.02, (2, len(days)))
+            where = random.normal([[lat], [lon]], 0.4) + random.normal(0, 0.02, (2, len(days)))
             own = 0.8 * shared + 0.6 * random.normal() if in_eddies else random.normal()
             broad = Ocean().anomaly(where[0] / 4, where[1] / 4, days + 365 * (65 + year))
             time = calendar.to_times(days + 365.25 * (65 + year))

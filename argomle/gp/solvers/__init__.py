@@ -76,9 +76,9 @@ def evaluator(model: Model, window: Window) -> Evaluator:
     return _fastest("Evaluator", model, window)
 
 
-def solve(model: Model, slots: np.ndarray, window: Window, right: np.ndarray) -> np.ndarray:
-    """K⁻¹·right, where `right` is (n, m) and K⁻¹ is the signed sum of the pieces' inverses."""
-    return _fastest("solve", model, slots, window, right)
+def invert_last(model: Model, slots: np.ndarray, points: np.ndarray, count: int, single: bool = False) -> np.ndarray:
+    """K⁻¹ among the last `count` points. `single` is as in a `Window`."""
+    return _fastest("invert_last", model, slots, points, count, single)
 
 
 def krige(

@@ -60,11 +60,15 @@ def _solve_block(model: Model, slots: np.ndarray, points: np.ndarray, right: np.
     return cho_solve((_cholesky(model, slots, points), True), right, check_finite=False)
 
 
-def solve(model: Model, slots: np.ndarray, window: Window, right: np.ndarray) -> np.ndarray:
+def _solve(model: Model, slots: np.ndarray, window: Window, right: np.ndarray) -> np.ndarray:
     found = np.zeros(right.shape)
     for rows, sign in zip(window.pieces, window.signs, strict=True):
         found[rows] += sign * _solve_block(model, slots, window.points[:, rows], right[rows])
     return found
+
+
+def invert_last(model: Model, slots: np.ndarray, points: np.ndarray, count: int, single: bool = False) -> np.ndarray:
+    return _solve_block(model, slots, points, np.eye(points.shape[1])[:, -count:])[-count:]
 
 
 def krige(
@@ -130,7 +134,7 @@ class Evaluator:
         window, scale = self._window, np.r_[np.ones(self._window.n_flat), columns.deviations]
         assert window.basis is not None
         right = np.column_stack([window.basis, window.points[Y]])
-        solved = solve(self._model, self._model._slot_values(z), window, right)
+        solved = _solve(self._model, self._model._slot_values(z), window, right)
         sums = (window.basis * scale).T @ solved
         a = sums[:, :-1] * scale + np.diag(np.arange(len(scale)) >= window.n_flat)
         a_inverse = cho_solve((np.linalg.cholesky((a + a.T) / 2), True), np.eye(len(a)), check_finite=False)

@@ -1,6 +1,6 @@
-"""The compiled engine, as a solver. This file packs the arrays and calls the loops; `solvers` says what each name does.
+"""The compiled engine, as a solver. `solvers` says what each name does.
 
-The other files here but `arrays` are read only by the compiler.
+This file and `blocks` pack the `arrays` and call the loops. The other files are read only by the compiler.
 """
 
 import math
@@ -13,81 +13,9 @@ from argomle.gp.model import Model
 from argomle.gp.sample import NOISE, Y
 from argomle.gp.solvers import INFORMATION, SOLVED, VALUE, ColumnPrior, Evaluation, Regression, Window
 from argomle.gp.solvers.simd import arrays
+from argomle.gp.solvers.simd.blocks import absorb, invert_last, krige, sweep
 
-# Single precision is trusted while √strain, times yᵀK⁻¹y / n if that is above 1, stays below this. On simulated windows
-# the nll's error was at most about 3e-6 times that measure. Windows of real data have 10 to 250.
-_MOST_LOSS = 500.0
-
-
-def _one_block(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> arrays.Factoring:
-    size, table = points.shape[1], None if math.isnan(slots[-1]) else np.empty((5, mixture.NODES))
-    packed = np.empty((6, arrays.padded(size)), points.dtype)
-    packed[:, :size], packed[:, size:] = points, points[:, :1]
-    blocks = np.array([[0, size, observed, 1, 0, 0]], dtype=np.int64)
-    assert model._polynomials is not None
-    return arrays.factoring(packed, blocks, model._polynomials, np.array(slots), table)
-
-
-def _run(entry: Bound, option: int) -> None:
-    if not math.isfinite(entry(option)):
-        raise np.linalg.LinAlgError("the covariance matrix is singular")
-
-
-def _apply_inverse(
-    model: Model, slots: np.ndarray, points: np.ndarray, right: np.ndarray, to_targets: bool, single: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """K⁻¹ times `right` (n, m), or times the covariances with the targets `right` (m, 3); and what those explain."""
-    n, m, unit, dtype = points.shape[1], right.shape[not to_targets], 1.0, np.float32 if single else np.float64
-    own, scaled, middle = points, slots, np.zeros(3)
-    if single:  # as in `_AtPrecision`
-        own, scaled, unit, weight = points.copy(), np.array(slots), math.exp(slots[0]), points[NOISE].max() or 1.0
-        middle = (points[:3].min(axis=1) + points[:3].max(axis=1)) / 2
-        own[:3] -= middle[:, None]
-        own[Y], own[NOISE] = 0.0, own[NOISE] / weight
-        scaled[:-1:4] -= slots[0]
-        scaled[-2] += math.log(weight)
-    block = _one_block(model, scaled, own.astype(dtype, copy=False), n)
-    sides = arrays.RightSides(*(np.zeros((rows, arrays.padded(m)), dtype) for rows in (arrays.padded(n), 4)))
-    if to_targets:
-        sides.targets[:3, :m] = (right - middle).T
-    else:
-        sides.columns[:n, :m] = right
-    block.rounding[arrays.MOST_STRAIN] = _MOST_LOSS**2 if single else np.inf
-    if not math.isfinite(Bound("solvers.simd.solving.apply_inverse", block, sides)(to_targets)):
-        if single:
-            return _apply_inverse(model, slots, points, right, to_targets, False)
-        raise np.linalg.LinAlgError("the covariance matrix is singular")
-    solved, explained = (part.astype(float, copy=False) for part in (sides.columns[:n, :m], sides.targets[3, :m]))
-    return solved if to_targets else solved / unit, explained * unit
-
-
-def solve(model: Model, slots: np.ndarray, window: Window, right: np.ndarray) -> np.ndarray:
-    found = np.zeros(right.shape)
-    for rows, sign in zip(window.pieces, window.signs, strict=True):
-        points = window.points.take(rows, axis=1)
-        found[rows] += sign * _apply_inverse(model, slots, points, right[rows], False, window.single)[0]
-    return found
-
-
-def krige(
-    model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray, single: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    weights, explained = _apply_inverse(model, slots, points, targets, True, single)
-    variance = sum(math.exp(slots[4 * t]) for t, term in enumerate(model._terms) if not term.per_float)
-    return weights, np.maximum(variance - explained, 0)
-
-
-def sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> np.ndarray:
-    block = _one_block(model, slots, points, observed)
-    more = arrays.deriving(block, np.empty((len(slots), 0)), np.array(slots))
-    _run(Bound("solvers.simd.engine.evaluate", block, more), VALUE)
-    return block.sweep[[arrays.R, arrays.S], : points.shape[1]]
-
-
-def absorb(model: Model, table: np.ndarray, r: np.ndarray, s: np.ndarray) -> np.ndarray:
-    residuals = arrays.Residuals(table, np.array(r), np.array(s), np.empty((3, len(r))))
-    _run(Bound("solvers.simd.student.absorb_each", residuals), 0)
-    return residuals.out
+__all__ = ["Evaluator", "absorb", "invert_last", "krige", "sweep"]
 
 
 class _AtPrecision:
@@ -124,7 +52,7 @@ class _AtPrecision:
         table = np.empty((5, mixture.NODES)) if model.heavy_tailed else None
         self.blocks = arrays.factoring(points.astype(dtype), blocks, model._polynomials, offset.copy(), table)
         if dtype is np.float32:
-            self.blocks.rounding[arrays.MOST_STRAIN] = _MOST_LOSS**2
+            self.blocks.rounding[arrays.MOST_STRAIN] = arrays.MOST_LOSS**2
         self._more = arrays.deriving(self.blocks, loading, offset, window.of_mean)
         if window.basis is None:
             self._call = Bound("solvers.simd.engine.evaluate", self.blocks, self._more)
@@ -145,7 +73,7 @@ class _AtPrecision:
     def regression(self, with_solved: bool) -> Regression:
         """From the factor of A that the last evaluation left. `joint` says where β̂ is found in it."""
         count, size, window, solved = len(self._lengths), len(self._mean.scale), self._window, None
-        inverse = np.linalg.inv(np.tril(self._system.factors.take(arrays.places_in_upper(size)), -1) + np.eye(size))
+        inverse = arrays.inverse_factor(self._system.factors, 0, size)
         scale = self._mean.scale[:count] / self._lengths
         root = inverse[:count, :count] * scale * np.sqrt(self._system.sweep[arrays.H, :count, None])
         if with_solved:

@@ -6,7 +6,6 @@ are not marked as double have the working precision.
 
 import math
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,9 @@ RATE, PER_FLOAT = 0, 4  # columns of `terms`; between them lie the coefficients 
 R, S, G, H, A, B = range(6)  # rows of `sweep`
 # Entries of `rounding`: Σ (a point's variance / its predicted variance)², the most that this may be, and yᵀK⁻¹y.
 STRAIN, MOST_STRAIN, MISFIT = range(3)
+# Single precision is trusted while √strain, times yᵀK⁻¹y / n if that is above 1, stays below this. On simulated windows
+# the nll's error was at most about 3e-6 times that measure. Windows of real data have 10 to 250.
+MOST_LOSS = 500.0
 _WORTH_SKIPPING = 128  # points in a block below which finding the zeros between floats costs more than it saves
 _MOST_KEPT = 200e6  # bytes of factors that a joint likelihood keeps between its two passes, rather than redo them
 
@@ -72,7 +74,7 @@ class Mean(NamedTuple):
 
 
 class RightSides(NamedTuple):
-    columns: np.ndarray  # (padded, m): given, or made from the targets; replaced by K⁻¹ times them
+    columns: np.ndarray  # (padded, m): K⁻¹ times the field's covariances with the targets
     targets: np.ndarray  # (4, m): north, east, days, and the variance that is explained there
 
 
@@ -92,11 +94,13 @@ def triangle(size: int) -> int:
     return padded(size) * (padded(size) // 8 + 1) // 2
 
 
-@cache
-def places_in_upper(size: int) -> np.ndarray:
-    """(size, size): where an upper array, flattened, keeps row k of column j, at [j, k]. Only k ≤ j has a meaning."""
-    column, row = np.indices((size, size))
-    return (4 * (column // 8) * (column // 8 + 1) + np.minimum(row, column)) * 8 + column % 8
+def inverse_factor(factors: np.ndarray, first: int, last: int) -> np.ndarray:
+    """Rows and columns `first` … `last`−1 of L⁻¹, in double precision, from Lᵀ in an upper array."""
+    from scipy.linalg import lapack
+
+    index = np.arange(first, last)
+    places = (4 * (index // 8) * (index // 8 + 1) + np.minimum(index[:, None], index)) * 8 + index % 8
+    return np.tril(lapack.dtrtri(factors.take(places).T, lower=True, unitdiag=True)[0], -1) + np.eye(len(index))
 
 
 def _carve(dtype: np.dtype, *shapes: tuple[int, ...]) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""K⁻¹ times given columns, or times the field's covariances with targets, eight columns at a time."""
+"""K⁻¹ times the field's covariances with targets, eight targets at a time."""
 
 import math
 
@@ -32,17 +32,13 @@ def _covary_with(arrays: Factoring, size: int, targets: np.ndarray, at: int) -> 
 
 
 @compiled
-def apply_inverse(to_targets: int, arrays: Factoring, right: RightSides) -> float:
+def weigh(_: int, arrays: Factoring, right: RightSides) -> float:
     """Fill `right` for the first block in `arrays`. What is returned is not finite if K is singular."""
-    (start, panels, _), column, factor = extent(arrays.blocks, 0), arrays.column, arrays.factors
+    (start, panels, _sign), column, factor = extent(arrays.blocks, 0), arrays.column, arrays.factors
     covary(arrays, start, panels)
     nll = factorise(arrays, 0, factor, None)
     for at in range(0, right.columns.shape[1], 8):
-        if to_targets:
-            _covary_with(arrays, 8 * panels, right.targets, at)
-        else:
-            for i in range(8 * panels):
-                store(column, i, 0, load(right.columns, i, at))
+        _covary_with(arrays, 8 * panels, right.targets, at)
         solve(factor, column, 0, 0, panels)
         explained = zeros(column)
         for i in range(8 * panels):

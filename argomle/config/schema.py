@@ -115,9 +115,9 @@ class Model(Section):
     )
     likelihood: Literal["auto", "exact"] = Field("auto", description="auto: Vecchia's approximation in dense years")
     vecchia_above: int = Field(1500, ge=1, description="observations in one year above which auto approximates")
-    precision: Literal["auto", "double"] = Field("auto", description="auto: single precision in fits where it is safe")
+    precision: Literal["auto", "double"] = Field("auto", description="auto: single precision where it is safe")
     prior: bool = Field(False, description="a prior on the parameters, learnt from the run's own data; joint: true")
-    calibrate: bool = Field(False, description="Student-t intervals, learnt from the training floats; joint: true")
+    calibrate: bool = Field(False, description="learn from leaving training floats out; joint: true")
 
     @model_validator(mode="before")
     @classmethod

@@ -54,7 +54,7 @@ def _compare(product, old, new, exact):
         else:
             slack = 0 if exact or name in old.coords else _slack(product, name, old)
             a, b = was.values.astype(float), now.values.astype(float)
-            apart = ~np.isclose(b, a, ROUNDING, slack + 1e-9 * _size(a), equal_nan=True)
+            apart = ~np.isclose(b, a, ROUNDING, np.nan_to_num(slack) + 1e-9 * _size(a), equal_nan=True)
             if apart.sum() > (0 if exact or not np.any(slack) else ASTRAY * np.isfinite(a).sum()):
                 first = np.flatnonzero(apart)[0]
                 example = f"{b.flat[first]:.8g} for {a.flat[first]:.8g}"

@@ -211,6 +211,14 @@ def test_a_long_table_never_gives_one_variable_as_another(read):
         read(table.rename(columns={"parameter": "sensor", "value": "temp"}))
 
 
+def test_a_long_table_gives_adjusted_values_where_it_has_them(read):
+    table = own_table().drop(columns="temp_qc").rename(columns={"temp": "TEMP", "psal": "PSAL"})
+    table["TEMP_ADJUSTED"] = (table.TEMP + 0.5).where(table.lat == table.lat.min())
+    table = table.melt(["time", "lat", "lon", "pres"], var_name="parameter")
+    assert read(table, levels=[90]).temp.values.tolist() == [[12.5], [13]]
+    assert read(table, levels=[90], columns={"temp": "TEMP"}).temp.values.tolist() == [[12], [13]]
+
+
 def test_an_unknown_vertical_is_asked_for(read):
     table = own_table().rename(columns={"pres": "niveau"}).reset_index()
     with pytest.raises(InputError, match=r"4 of 6 rows.*{pres: niveau}"):

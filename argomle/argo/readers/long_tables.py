@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from argomle.argo.profiles import PRES, Profiles, differs
 from argomle.argo.readers import cells
@@ -47,15 +48,21 @@ def widened(table: Table, reading: Reading) -> Table:
             raise Unsettled(f"{found} is given in {' and '.join(map(repr, units[found][:2]))}. Convert it to one unit")
         names.given(name + "_qc")
 
+    place = [found for role in ("time", "lat", "lon", "pres", "depth", "float_id") if (found := names.role(role))]
+    chooses = reading.request.policy.values == "by_mode" and not names.role("data_mode") and place
+    free = [name for name in units if name not in reading.settings.columns.values()]
+    superseded = _adjusted_samples(table, label, value, place, free) if chooses else {}
+
     def chunks(wanted: list[str]) -> Iterator[Chunk]:
         own = [sources[column][0] if column in sources else column for column in wanted]
-        for chunk in table.chunks(list(dict.fromkeys([label, *own]))):
+        for chunk in table.chunks(list(dict.fromkeys([label, *own, *place * bool(superseded)]))):
             texts, index = cells.distinct(chunk[label])
             labels = np.array(texts, object)
+            rows = {name: (labels == name)[index] for name in {sources[c][1] for c in wanted if c in sources}}
+            for name in rows.keys() & superseded.keys():
+                rows[name] &= ~np.isin(_samples(chunk, place), superseded[name])
             yield {
-                column: cells.only(chunk[source], (labels == sources[column][1])[index])
-                if column in sources
-                else chunk[source]
+                column: cells.only(chunk[source], rows[sources[column][1]]) if column in sources else chunk[source]
                 for column, source in zip(wanted, own, strict=True)
             }
 
@@ -71,6 +78,30 @@ def widened(table: Table, reading: Reading) -> Table:
         hints=hints,
         long=mixed,
     )
+
+
+def _samples(chunk: Chunk, place: list[str]) -> np.ndarray:
+    """A number for each row that is the same for the rows of one sample."""
+    found = (cells.distinct(chunk[column]) for column in place)
+    columns = {
+        number: pd.util.hash_array(np.array(texts, object))[index] for number, (texts, index) in enumerate(found)
+    }
+    return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()
+
+
+def _adjusted_samples(
+    table: Table, label: str, value: str, place: list[str], names: list[str]
+) -> dict[str, np.ndarray]:
+    """For a variable such as TEMP, the samples that have a value of TEMP_ADJUSTED, which then takes its place."""
+    twins = {raw: name for raw in names for name in names if name.lower() == f"{raw.lower()}_adjusted"}
+    found: dict[str, list[np.ndarray]] = {raw: [np.empty(0, np.uint64)] for raw in twins}
+    for chunk in table.chunks(list(dict.fromkeys([label, value, *place]))) if twins else ():
+        (labels, index), (values, which) = cells.distinct(chunk[label]), cells.distinct(chunk[value])
+        held = pd.to_numeric(pd.Series(values, dtype=object).str.replace(",", "."), errors="coerce").abs().lt(9999)
+        samples = _samples(chunk, place)
+        for raw, name in twins.items():
+            found[raw].append(samples[(np.array(labels, object) == name)[index] & held.to_numpy()[which]])
+    return {raw: np.concatenate(parts) for raw, parts in found.items()}
 
 
 def _naming_column(table: Table, reading: Reading) -> str | None:

@@ -25,7 +25,7 @@ from argomle.cluster.schedule import replay
 from argomle.runner.session import read_journal
 
 ARGOMLE = [sys.executable, "-m", "argomle"]
-STAGES = ["ingest", "plan", "run", "map", "validate", "integrate", "report"]
+STAGES = ["ingest", "plan", "run", "map", "validate", "integrate", "report", "ingest-58"]
 CHAIN = ["run", "map", "validate", "integrate"]
 LEVELS, RANKS = 58, (128, 512, 1152)
 
@@ -42,14 +42,18 @@ def simulate(folder, floats, step):
 def measure(folder, stage, ranks):
     """Leave the stage's figures, with its part of the journal, in FOLDER."""
     launcher = [shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}"), "-n", str(ranks)]
-    line = [*launcher * (stage != "report"), *ARGOMLE, stage, folder / "global.yaml", *["--json"] * (stage == "plan")]
-    before, started = len(read_journal(folder / "out")), time.perf_counter()
+    output, command = folder / ("out-58" if stage == "ingest-58" else "out"), stage.partition("-")[0]
+    line = [*launcher * (stage != "report"), *ARGOMLE, command, folder / "global.yaml", *["--json"] * (stage == "plan")]
+    line += ["--set", "input.levels=rg58", "--set", "output=out-58"] * (stage == "ingest-58")
+    before, started = len(read_journal(output)), time.perf_counter()
     process = subprocess.Popen(line, stdout=subprocess.PIPE, text=True)
     text, (_, status, usage) = process.stdout.read(), os.wait4(process.pid, 0)
     if status:
         sys.exit(f"failed: {process.args}")
     found = {"wall": time.perf_counter() - started, "cpu": usage.ru_utime + usage.ru_stime, "text": text}
-    found |= {"gb": usage.ru_maxrss * 1024 / 1e9, "journal": read_journal(folder / "out")[before:]}
+    found |= {"gb": usage.ru_maxrss * 1024 / 1e9, "journal": read_journal(output)[before:]}
+    for entry in found["journal"][:1]:  # imports, and listing the input files
+        entry["once"] = True
     if (path := folder / f"{stage}.json").exists():  # it has gone on from there
         earlier = json.loads(path.read_text())
         found |= {name: earlier[name] + found[name] for name in ("wall", "cpu", "journal")}
@@ -64,16 +68,27 @@ def replayed(journal, ranks):
     Each step has LEVELS times the tasks. The driver's work before a step holds everyone up. What it does for each
     task goes on beside the ranks' work, and counts only if it is the slower.
     """
+
+    def alone(entry):
+        return entry["alone"] * (1 if entry.get("once") or entry["stage"] == "finding the ways by sea" else LEVELS)
+
     work = length = waiting = 0.0
     for _, group in itertools.groupby(journal, lambda entry: entry["stage"]):
         first, *rest = entries = list(group)
         tasks = [entry for entry in entries if "cpu" in entry] * LEVELS
         shared = replay([task["cpu"] for task in tasks], ranks, [task["cost"] for task in tasks])
-        before, beside = first["alone"] * LEVELS, sum(entry["alone"] for entry in rest) * LEVELS
+        before, beside = (sum(map(alone, part)) for part in ([first], rest))
         work += before + beside + sum(task["cpu"] for task in tasks)
         length += before + max(beside, shared)
         waiting += before + max(beside - shared, 0)
     return work, length, waiting
+
+
+def replayed_ingest(found, ranks):
+    """The same, from an ingest of all the levels. Its files are read in batches, and gathered by the driver."""
+    waiting = sum(entry["alone"] for entry in found["journal"])
+    batches = sum(entry["stage"] == "ingest" for entry in found["journal"]) - 1
+    return found["cpu"], waiting + (found["cpu"] - waiting) / min(ranks, batches), waiting
 
 
 def show(folder):
@@ -84,13 +99,14 @@ def show(folder):
         for stage, own in found.items()
     ]
     print(pd.DataFrame(rows).to_string(index=False, float_format="{:.2f}".format))
-    journals = {stage: found[stage]["journal"] for stage in CHAIN if stage in found}
-    journals["all"] = list(itertools.chain(*journals.values()))
     rows = []
-    for (stage, journal), ranks in itertools.product(journals.items(), RANKS):
-        work, length, waiting = replayed(journal, ranks)
-        rows.append({"stage": stage, "ranks": ranks, "minutes": length / 60, "waiting for the driver": waiting / 60})
-        rows[-1]["efficiency"] = work / ranks / (length or 1)
+    for ranks in RANKS:
+        parts = {"ingest": replayed_ingest(found["ingest-58"], ranks)} if "ingest-58" in found else {}
+        parts |= {stage: replayed(found[stage]["journal"], ranks) for stage in CHAIN if stage in found}
+        parts["all"] = [sum(column) for column in zip((0, 0, 0), *parts.values(), strict=True)]
+        for stage, (work, length, waiting) in parts.items():
+            rows.append({"ranks": ranks, "stage": stage, "seconds": length, "waiting for the driver": waiting})
+            rows[-1]["efficiency"] = work / ranks / (length or 1)
     print(f"\nSimulated, for {LEVELS} such levels:")
     print(pd.DataFrame(rows).to_string(index=False, float_format="{:.2f}".format))
 

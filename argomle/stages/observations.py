@@ -1,6 +1,7 @@
 """What observations.nc holds and was made from, and bringing it up to date without discarding work unasked."""
 
 import dataclasses
+import functools
 import gzip
 import json
 import shutil
@@ -198,18 +199,16 @@ def read_inputs(session: Session, data: Any, wanted: dict[str, Any] | None = Non
     """Ingest into a file under work/. `wanted` is the record of what it is made from."""
     from argomle.stages.ingest import ingest
 
-    config, path, levels = session.config, session.output / _STAGED, {}
+    config, path = session.config, session.output / _STAGED
     wanted = wanted or {"settings": _settings(config)}
     errors = wanted["settings"].get("model.sigma", {})
     with session.counting("ingest", "files") as progress:
         report = ingest(config, session.backend, path, session.output / "work" / "spool", progress, data, errors)
     session.reporter.say(*report.lines())
     with Observations(path) as file:
-        for variable in file.variables:
-            for vertical in file.levels_of(variable):
-                sample = read_sample(file, variable, vertical, errors.get(variable))
-                span = (sample.days.min(), sample.days.max()) if sample.size else (0.0, 0.0)
-                levels[level_name(variable, vertical)] = [sample.digest(), *span]
+        held = [(variable, vertical) for variable in file.variables for vertical in file.levels_of(variable)]
+    found = dict(session.each("", functools.partial(_describe_level, path, errors), held))
+    levels = {level_name(*level): found[level] for level in held}
     with atomic(path) as partial:
         path.replace(partial)
         with netCDF4.Dataset(partial, "a") as file:
@@ -218,6 +217,13 @@ def read_inputs(session: Session, data: Any, wanted: dict[str, Any] | None = Non
     observations = IngestedObservations.read(config, path)
     assert observations is not None
     return observations
+
+
+def _describe_level(path: Path, errors: dict[str, str], level: tuple[str, Level]) -> list[Any]:
+    """The digest of its observations, and their first and last day."""
+    with Observations(path) as file:
+        sample = read_sample(file, *level, errors.get(level[0]))
+    return [sample.digest(), *((sample.days.min(), sample.days.max()) if sample.size else (0.0, 0.0))]
 
 
 def _changed_files(output: Path, stamps: dict[str, str]) -> list[str]:

@@ -4,6 +4,7 @@ It is built in memory by SciPy, which unlike the NetCDF library may be used from
 """
 
 import bisect
+import contextlib
 import hashlib
 import io
 import re
@@ -63,6 +64,14 @@ def _verified(path: Path) -> tuple[str | None, bytes]:
 def key_of(path: Path) -> str | None:
     """The key of a checkpoint that is whole; None if it is absent or damaged."""
     return _verified(path)[0]
+
+
+def claimed_key(path: Path) -> str | None:
+    """The key at the head of a checkpoint, whose checksum is not looked at."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        if seal := _SEAL.search(file.read(_HEADER)):
+            return seal[2].decode()
+    return None
 
 
 def read_tile(path: Path, key: str | None = None) -> Checkpoint | None:

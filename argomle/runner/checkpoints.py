@@ -14,7 +14,7 @@ import numpy as np
 from argomle.config import Config
 from argomle.errors import ArgomleError
 from argomle.products.provenance import provenance
-from argomle.products.tile import Checkpoint, Variables, key_of, read_rows, read_tile, write_tile
+from argomle.products.tile import Checkpoint, Variables, claimed_key, key_of, read_rows, read_tile, write_tile
 from argomle.runner.recipes import Recipe, digest
 
 
@@ -42,6 +42,10 @@ class Store:
 
     def has(self, name: str) -> bool:
         return key_of(self.path(name)) == self.key
+
+    def has_arrived(self, name: str) -> bool:
+        """A quicker `has`, for a checkpoint that another host has just written."""
+        return claimed_key(self.path(name)) == self.key
 
     def find(self, name: str) -> Checkpoint | None:
         return read_tile(self.path(name), self.key)

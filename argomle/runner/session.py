@@ -143,7 +143,7 @@ def _timed(function: Callable[[Item], T], level: Item) -> tuple[float, T]:
 def _await_checkpoints(task: Task, backend: Backend) -> None:
     """What another host has just written may be unseen here for a while."""
     for path in map(task.store.path, task.names):
-        if not wait_for_file(path, backend, partial(task.store.has, path.stem) if backend.name != "local" else None):
+        if not wait_for_file(path, backend, partial(task.store.has_arrived, path.stem)):
             raise ArgomleError(f"{path} was written but cannot be read. `output` must be shared by every worker.")
 
 

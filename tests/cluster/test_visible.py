@@ -33,7 +33,7 @@ def fit(tmp_path, monkeypatch):
     grid = {"lat": [0, 1], "lon": [0, 1], "mask_land": False}
     settings = {"input": {"paths": tmp_path / "floats.csv"}, "grid": grid, "mean": {"method": "none"}}
     config, opened = load_config(settings | {"output": tmp_path / "out"}), collections.Counter()
-    has, scandir = Store.has, os.scandir
+    has, scandir = Store.has_arrived, os.scandir
 
     def counted(folder):
         opened[str(folder)] += 1
@@ -45,7 +45,7 @@ def fit(tmp_path, monkeypatch):
             return has(store, name) and not hidden
 
         monkeypatch.setattr(os, "scandir", counted)
-        monkeypatch.setattr(Store, "has", has_late)
+        monkeypatch.setattr(Store, "has_arrived", has_late)
         return complete(STAGES["run"].load()(Session(config, Elsewhere())))
 
     return fit

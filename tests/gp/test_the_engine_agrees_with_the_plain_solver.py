@@ -76,7 +76,7 @@ def test_solving_kriging_and_sweeping(model):
 
 
 def test_newtons_last_step_ends_near_the_optimum_and_reports_its_own_nll():
-    window = Window(MODELS[2], size=2400, years=8)
+    window = Window(MODELS[2], size=400, years=4)
     prior = gp.Prior(
         {name: 1.5 * VALUES[name] for name in (*MODELS[2].free, "wiggle")},
         dict.fromkeys((*MODELS[2].free, "wiggle"), 0.5),

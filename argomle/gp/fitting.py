@@ -20,9 +20,9 @@ from argomle.gp.status import Status
 _FAR = 5.0  # a step that gains this much has left the region where the curvature was learnt
 _FAR_WITH_PRIOR = 1.0  # nearer than this, BFGS learns what the average information misses
 # With a prior, the last step is Newton's, from where the gain left is this many tolerances for each observation. The
-# more there are, the closer the nll is to a quadratic. That step ends within about a fifth of a standard error.
+# more there are, the closer the nll is to a quadratic. It usually leaves under 0.05, and a few tenths at worst.
 _LAST_STEP = 0.5
-_SURPRISE, _ROUNDING = 0.6, 2e-3  # by how much that step's gain may differ from its promise: as a share, and in nll
+_LEFT, _ROUNDING = 0.03, 2e-3  # the share of that gain which the step may leave; and single precision's error in nll
 _PRIOR_BOUNDS = 6.0  # standard deviations either side of the prior's centre
 _DECISIVE = {PHI.name, *(parameter.name for parameter in RANGES)}
 
@@ -153,7 +153,7 @@ def _from_prior(
     slack = max(_LAST_STEP * likelihood._points.shape[1], 1.0) if quick else 1.0
     optimum = minimize(likelihood, z, lower, upper, method, tolerance * slack, max_evaluations, renew_above=renew)
     if quick and optimum.converged:
-        if stepped := _last_step(likelihood, optimum, lower, upper):
+        if stepped := _last_step(likelihood, optimum, lower, upper, tolerance * slack):
             return _describe(likelihood, lower, upper, stepped[0], stepped[0].n_eval, stepped[1])
         again = minimize(likelihood, optimum.x, lower, upper, method, tolerance, max_evaluations, renew_above=renew)
         optimum = again._replace(n_eval=optimum.n_eval + again.n_eval)
@@ -161,19 +161,20 @@ def _from_prior(
 
 
 def _last_step(
-    likelihood: Likelihood, near: Optimum, lower: np.ndarray, upper: np.ndarray
+    likelihood: Likelihood, near: Optimum, lower: np.ndarray, upper: np.ndarray, most: float
 ) -> tuple[Optimum, np.ndarray] | None:
-    """Newton's step, and the information that it used; or None, unless it gains about what it promised.
+    """Newton's step, and the information that it used; or None, unless it promises about `most` and keeps to it.
 
     Only the value is computed at its end. That costs a third as much as the gradient, and the mean needs it anyway.
     """
     information = likelihood.information(near.x)
     step = -covariance(information) @ near.gradient
     z, promised = near.x + step, -0.5 * step @ near.gradient
-    if not ((lower < z) & (z < upper)).all():
+    if not (((lower < z) & (z < upper)).all() and promised < 2 * most):
         return None
     value = likelihood.value(z)
-    if not abs(near.value - value - promised) < _SURPRISE * promised + _ROUNDING:
+    surprise = max(abs(near.value - value - promised) - _ROUNDING, 0)
+    if not surprise**2 <= _LEFT * most * (promised - surprise):  # which a parabola along the step would still gain
         return None
     return Optimum(z, value, 0 * step, near.n_eval + 1, True), information
 

@@ -10,7 +10,7 @@ from argomle.mapping.drift import SHARES
 
 _USUAL_FREEDOM, _USUAL_WEIGHT = 8.0, 1.0  # where errors are few, the tail stays near this
 _SCALE_SPREAD, _LOCALITY_SPREAD = 0.2, 0.3
-_CLEARLY = 2.0  # standard errors
+_CLEARLY, _WORTHWHILE = 2.0, 1e-3  # standard errors; and log score
 
 
 class Intervals(NamedTuple):
@@ -67,5 +67,5 @@ def calibrate(residuals: np.ndarray, variances: np.ndarray, local: np.ndarray) -
     z, local = residuals / np.sqrt(variances), np.log(local)
     found = [_fitted(own, local)._replace(ocean_share=share) for own, share in zip(z, SHARES, strict=False)]
     costs = np.array([_costs(*pair, local) for pair in zip(found, z, strict=True)]) + 0.5 * np.log(variances)
-    gains = costs[0] - costs
+    gains = costs[0] - costs - _WORTHWHILE * (np.arange(len(costs)) > 0)[:, None]
     return found[int(np.argmax(gains.sum(axis=1) - _CLEARLY * np.sqrt(np.square(gains).sum(axis=1))))]

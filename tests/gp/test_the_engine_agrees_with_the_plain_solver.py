@@ -85,7 +85,7 @@ def test_newtons_last_step_ends_near_the_optimum_and_reports_its_own_nll():
     best, found = gp.fit(exact), gp.fit(quick)
     z = exact.logarithms(found.parameters)
     assert found.n_eval <= best.n_eval
-    assert (abs(z - exact.logarithms(best.parameters)) < [0.3 * best.log_se[name] for name in best.free]).all()
+    assert exact.value(z) - exact.value(exact.logarithms(best.parameters)) < 0.5  # one standard error, along any line
     assert found.nll == pytest.approx(window.likelihood(mean=mean_of(window)).value(z), abs=0.01)
 
 

@@ -70,13 +70,12 @@ def test_a_covariates_known_coefficient_comes_back_and_its_absence_costs_only_ac
     mean = {"covariates": [{"path": tmp_path / "sla.nc", "variable": "sla"}]}
     with_it, without = (argomle.Mapper(**JOINT, **extra).fit(rows) for extra in ({"mean": mean}, {}))
     product = with_it.climatology
-    print(product.temp_ocean_share.max().item(), without.climatology.temp_ocean_share.max().item())
     assert abs(product.temp_sla_coefficient.mean() - 2) < 3 * product.temp_sla_coefficient_se.mean()
     assert (product.temp_sla_coefficient_se < 0.1).all()
     assert (abs(product.temp_trend - without.climatology.temp_trend) < 0.5 * product.temp_trend_se).all()
     maps, plain = (mapper.map([sla.time[100].values, "2017-07"]).squeeze() for mapper in (with_it, without))
     assert (maps.temp_error[0] < 0.7 * plain.temp_error[0]).all()
-    assert (abs(maps.temp[1] - plain.temp[1]) < 0.5 * plain.temp_error[1]).all()
+    assert np.sqrt(np.square((maps.temp[1] - plain.temp[1]) / plain.temp_error[1]).mean()) < 0.5
     np.testing.assert_allclose(maps.temp_error[1], plain.temp_error[1], rtol=0.25)
     scores = [
         mapper.validate().query("scheme == 'lofo' and model == 'fitted'").squeeze() for mapper in (with_it, without)

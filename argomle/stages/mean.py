@@ -36,8 +36,8 @@ def _checkpoints(level: VariableLevel) -> tuple[str, ...]:
 
 def ensure_means(session: Session, observations: IngestedObservations, levels: list[VariableLevel]) -> None:
     """For levels that have the same settings."""
-    done = {level.name for level, whole in session.each("", _is_done, levels) if whole}
-    left = [level for level in levels if level.name not in done]
+    done = {level.work for level, whole in session.each("", _is_done, levels) if whole}
+    left = [level for level in levels if level.work not in done]
     for level in left[:1] + left[-1:]:
         level.given_mean()  # a bad file is refused before any work
     if levels:

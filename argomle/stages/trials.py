@@ -26,9 +26,10 @@ from argomle.stages.fit import fit_tile
 from argomle.stages.levels import VariableLevel
 from argomle.stages.maps import map_tile
 from argomle.stages.prior import Nodes
-from argomle.stages.validate import validate_tile
+from argomle.stages.validate import rivals_tile, validate_tile
 
 _SECONDS_EACH = 0.25  # that a trial's fits should take
+_CALIBRATING = 1.5  # fits: one, and its predictions
 T = TypeVar("T")
 
 
@@ -85,6 +86,8 @@ def _trial(
     owners = nearest_cells(grid, enough, around.sample.lat, around.sample.lon, level.reach_km)
     seconds = {"fit": fit, "node": node * wanted.sum(), "map": _timed(map_tile, around, level, tile, learnt, days)[1]}
     seconds["validate"] = _timed(validate_tile, (around, owners), level, tile, learnt, ("loo", "lofo"))[1]
+    if level.rivals() is not level:
+        seconds["validate"] += _timed(rivals_tile, (around, owners), level, tile, ("loo", "lofo"))[1]
     if with_ensemble:
         ensemble = seconds_per_cell(around, level, tile, fitted, days)
         seconds |= {name: ensemble.get(name, 0.0) * wanted.sum() for name in ("trends", "integrate")}
@@ -124,7 +127,7 @@ def measure(job: tuple[VariableLevel, Path, np.ndarray, int, np.ndarray]) -> Mea
     seconds["mean"], seconds["prior"] = counting + pace["mean"] * _mean_nodes(level, sample, counts), 0.0
     if level.learns:
         nodes, cost = len(choose_nodes(sample.lat, sample.lon, window_of(config).reach_km)[0]), spent[-1] / len(cells)
-        refits = config.model.prior + Nodes.folds_for(sample.size) * config.model.calibrate
+        refits = config.model.prior + _CALIBRATING * Nodes.folds_for(sample.size) * config.model.calibrate
         seconds["prior"] = nodes * cost * (pace["node"] + refits * pace["fit"])
     tiles = [cost * pace["fit"] for cost in counts.tiles(config, level.grid).values()]
     rivals = 0.0  # the classic mean, from which the simple models of `validate` predict

@@ -74,7 +74,7 @@ class Validate(LevelStage):
                     Task(
                         store,
                         tile.name,
-                        _rivals_tile,
+                        rivals_tile,
                         (level, tile, schemes),
                         cost / 10,
                         partial(load_tile, level, tile),
@@ -177,7 +177,7 @@ def validate_tile(
     return _as_result(rows, scores)
 
 
-def _rivals_tile(
+def rivals_tile(
     loaded: tuple[Neighbourhood, np.ndarray], level: VariableLevel, tile: Tile, schemes: tuple[str, ...]
 ) -> Result:
     from argomle.mapping.validate import Trial

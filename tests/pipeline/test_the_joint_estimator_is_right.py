@@ -127,6 +127,8 @@ def test_ranks_and_a_lost_work_folder_change_nothing(tmp_path, rows, mapper):
     project.do("map", "map.times=2016-02")
     xr.testing.assert_allclose(project.load("maps.nc"), mapper.map("2016-02"), rtol=1e-6)
     assert project.stamps() == before
+    project.do("validate")
+    assert "holdout" in project.do("validate", "validate.holdout=0.3")  # whose means are not those that are there
 
 
 def test_maps_are_the_mean_plus_the_anomaly_and_the_centres_predictions(mapper):

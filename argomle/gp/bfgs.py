@@ -15,21 +15,19 @@ import numpy as np
 
 from argomle.gp.compiler import compiled
 
-GO, MOVED, CONVERGED, STUCK, MERGED = range(5)  # what `advance` reports
+GO, MOVED, CONVERGED, STUCK = range(4)  # what `advance` reports
 # Rows of `state`. The caller puts the gradient at TRIAL in TRIAL_GRADIENT, and the value there in TRIAL_VALUE.
 LOWER, UPPER, SIDE, BREAKPOINT, TRIAL, TRIAL_GRADIENT, BEST, GRADIENT, X = range(9)
 _SLOPE, _STEP, _STRETCH, _CHANGE, _PUSHED, _HELD, _LEAST, _MOST = range(9, 17)
 ROWS = 17
-VALUE, GAIN, RADIUS, MAX_STEP, TOLERANCE, TRIAL_VALUE, KNOWN = range(7)  # entries of `scalars`
+VALUE, GAIN, RADIUS, MAX_STEP, TOLERANCE, TRIAL_VALUE = range(6)  # entries of `scalars`
 MODEL, FRESH, _SYSTEM = range(3)  # of `matrices`
-_SAME_BASIN = 0.2  # in x, along every axis
 
 
 class Descent(NamedTuple):
     state: np.ndarray  # (ROWS, n)
     scalars: np.ndarray
     matrices: np.ndarray  # (3, n, n + 1); only the scratch for Newton's equations uses the last column
-    known: np.ndarray  # (…, n + 1): x and the value at optima that other starts found, in the first KNOWN rows
 
 
 @compiled
@@ -163,12 +161,6 @@ def advance(renew: int, descent: Descent) -> int:
         scalars[GAIN] = _box_step(matrices, state, scalars[RADIUS])
     if not scalars[GAIN] > 1e-4 * scalars[TOLERANCE]:  # only tiny steps are trusted, and they gain nothing
         return STUCK
-    for other in range(int(scalars[KNOWN])):
-        near = scalars[VALUE] > descent.known[other, n]
-        for i in range(n):
-            near &= abs(state[X, i] + step[i] - descent.known[other, i]) < _SAME_BASIN
-        if near:
-            return MERGED
     for i in range(n):
         side, b, x = state[SIDE, i], state[BREAKPOINT, i], state[X, i] + step[i]
         if x <= _soften(state[LOWER, i], side, b) + 1e-14:

@@ -194,9 +194,9 @@ def _from_starts(
 
     minimiser = Minimiser(search.lower, search.upper, method, max_evaluations, 1.0, search.transform_breakpoints)
 
-    def descend(z: np.ndarray, slack: float = 1.0, curvature: np.ndarray | None = None, merge: bool = False) -> Optimum:
+    def descend(z: np.ndarray, slack: float = 1.0, curvature: np.ndarray | None = None) -> Optimum:
         renew = _FAR if informed else math.inf
-        found.append(minimiser.descend(likelihood, z, tolerance * slack, curvature, renew, slack <= 1, merge))
+        found.append(minimiser.descend(likelihood, z, tolerance * slack, curvature, renew, slack <= 1))
         return found[-1]
 
     # A neighbour's fit is used only if it is sound, and only for a lone start, so a degenerate one cannot spread.
@@ -225,7 +225,7 @@ def _from_starts(
             return first
         points = [search.usual, *search.rivals(1)] if guess else search.rivals(2)
     for point in points:
-        descend(point, 10, merge=likelihood.precision == "auto")
+        descend(point, 10)
     leader = best()
     polished = descend(leader.x, 0.3)
     if polished.value <= leader.value:

@@ -78,8 +78,8 @@ class Likelihood:
     mean : terms of a mean that all blocks share. Their coefficients are integrated out.
     prior : adds ½ Σ ((z − centre) / sd)² to the nll, and its derivatives to the gradient and the information.
     precision : "auto" works in single precision, which is about twice as fast, wherever K is well enough conditioned
-        to give the nll within about 0.001, and otherwise in "double". It also lets `fit` give up a start that is bound
-        for an optimum that it already knows.
+        to give the nll within about 0.001, and otherwise in "double". With a prior, it also lets `fit` end sooner,
+        on a step of Newton's.
 
     `free` holds the model's free parameters and then the mean's. Not for use by two threads at once.
 

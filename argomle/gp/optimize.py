@@ -13,7 +13,6 @@ from argomle.gp.model import SECOND_ORDER
 
 _SCIPY_METHODS = ("newton-cg", "trust-exact", "trust-ncg", "trust-krylov", "l-bfgs-b", "slsqp", "cg", "nelder-mead")
 METHODS = ("bfgs", "fisher", *_SCIPY_METHODS)
-_MOST_KNOWN = 16
 
 
 class Objective(Protocol):
@@ -54,8 +53,8 @@ class Minimiser:
         if method not in METHODS:
             raise InputError(f"unknown optimiser {method!r}: choose from {', '.join(METHODS)}.")
         n, self._method, self._max_step = len(lower), method, max_step
-        self._limit, self._n_known = max_evaluations or (3000 if method in _SCIPY_METHODS else 200), 0
-        shapes = (bfgs.ROWS, n), (7,), (3, n, n + 1), (_MOST_KNOWN, n + 1)
+        self._limit = max_evaluations or (3000 if method in _SCIPY_METHODS else 200)
+        shapes = (bfgs.ROWS, n), (6,), (3, n, n + 1)
         self._descent = descent = bfgs.Descent(*map(np.zeros, shapes))
         descent.state[bfgs.LOWER], descent.state[bfgs.UPPER] = lower, upper
         if transform_breakpoints is not None:
@@ -74,20 +73,19 @@ class Minimiser:
         curvature: np.ndarray | None = None,
         renew_above: float = np.inf,
         confirm: bool = False,
-        merge: bool = False,
     ) -> Optimum:
         """Descend from `start` until the predicted gain is below `tolerance`.
 
         BFGS begins with `curvature`, or else the objective's information. After a step that gains more than
         `renew_above`, the information replaces the BFGS matrix. With `confirm` it has to agree that the optimum is
         reached: updates made far away can leave the matrix so stiff along one direction that a steep slope there seems
-        to promise nothing. With `merge`, a descent is given up once it is close to where an earlier one ended lower.
+        to promise nothing.
         """
-        (state, scalars, matrices, known), method, limit = self._descent, self._method, self._limit
+        (state, scalars, matrices), method, limit = self._descent, self._method, self._limit
         trial, trial_gradient, renewal = state[bfgs.TRIAL], state[bfgs.TRIAL_GRADIENT], matrices[bfgs.FRESH, :, :-1]
         lower, upper, n_eval, radius = state[bfgs.LOWER], state[bfgs.UPPER], 0, self._max_step
         z = np.minimum(np.maximum(np.asarray(start, dtype=float), lower), upper)
-        scalars[:] = np.inf, 0.0, radius, radius, tolerance, 0.0, self._n_known * merge
+        scalars[:] = np.inf, 0.0, radius, radius, tolerance, 0.0
         if method in _SCIPY_METHODS and len(z):
             z, n_eval = _with_scipy(objective, z, lower, upper, method, tolerance, limit)
             # One look at the result, to judge every method by one standard. SciPy's own verdicts are not comparable.
@@ -106,15 +104,12 @@ class Minimiser:
             if confirm and outcome >= bfgs.CONVERGED and best < renewed_at - tolerance and n_eval < limit:
                 trial[:], trial_gradient[:], renewed_at = state[bfgs.BEST], state[bfgs.GRADIENT], best
                 renewal[:] = objective.information(trial.copy())
-                scalars[: bfgs.KNOWN] = np.inf, 0.0, radius, radius, 3 * tolerance, best
+                scalars[:] = np.inf, 0.0, radius, radius, 3 * tolerance, best
                 outcome, scalars[bfgs.TOLERANCE] = self._advance(True), tolerance
                 best = scalars.item(bfgs.VALUE)
             if outcome >= bfgs.CONVERGED or n_eval >= limit:
                 break
             z = trial.copy()  # the objective may keep the point that it was given
-        if merge and outcome == bfgs.CONVERGED and self._n_known < len(known):
-            known[self._n_known, :-1], known[self._n_known, -1] = state[bfgs.X], best
-            self._n_known += 1
         return Optimum(state[bfgs.BEST].copy(), best, state[bfgs.GRADIENT].copy(), n_eval, outcome == bfgs.CONVERGED)
 
 

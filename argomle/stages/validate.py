@@ -206,16 +206,22 @@ def read_scores(level: VariableLevel) -> tuple[dict[str, Any], np.ndarray] | Non
     if not found:
         return None
     order, sample = np.argsort(found["row"]), rivals.anomalies()
-    rows, scores = found["row"][order], found["scores"][..., order]
+    rows, models = found["row"][order], [(found["scores"], order)]  # each with where it has those rows, or −1
     if rivals is not level:
         if not (found := join_rows(level.derived(_STAGE), level.tiles())):
             return None
         place = _identities(level.anomalies())[found["row"]].get_indexer(_identities(sample)[rows])
-        scores = np.concatenate([np.where(place >= 0, found["scores"][..., place], np.nan), scores], axis=1)
-    whole = np.isfinite(scores).all(axis=(0, 1, 2))
-    sample = sample.take(rows[whole])
+        models.insert(0, (found["scores"], place))
+    whole = np.all([(place >= 0) & np.isfinite(own).all(axis=(0, 1, 2))[place] for own, place in models], axis=0)
+    sample, each = (
+        sample.take(rows[whole]),
+        [(model, place[whole]) for own, place in models for model in own.swapaxes(0, 1)],
+    )
+    scores = np.empty((len(each[0][0]), len(each), 3, sample.size))
+    for number, (model, place) in enumerate(each):  # one at a time, since a global level's fill hundreds of MB
+        scores[:, number] = model[..., place]
     columns = {"time": sample.days, "lat": sample.lat, "lon": sample.lon, "float_id": sample.floats}
-    return (columns | {"anomaly": sample.value}, scores[..., whole]) if sample.size else None
+    return (columns | {"anomaly": sample.value}, scores) if sample.size else None
 
 
 def _identities(sample: Sample) -> "pandas.Index":

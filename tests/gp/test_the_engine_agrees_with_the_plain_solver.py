@@ -156,7 +156,9 @@ def test_single_precision_keeps_its_accuracy_or_gives_way_to_double(trouble, joi
         window.likelihood(mean=mean_of(window) if joint else None, precision=p) for p in ("auto", "double")
     )
     found, expected = everything(quick, parameters), everything(careful, parameters)
-    assert found == pytest.approx(expected, abs=2e-3, rel=1e-4)
+    own = 1 + len(quick.free) * (1 + len(quick.free))  # the nll and its derivatives; the mean's posterior follows
+    assert found[:own] == pytest.approx(expected[:own], abs=2e-3, rel=1e-5)
+    assert found[own:] == pytest.approx(expected[own:], abs=2e-3, rel=1e-4)
     assert found[0] == pytest.approx(expected[0], abs=2e-3)
     assert (found[0] == expected[0]) == (trouble in ("repeated points", "no nugget", "outlier"))
     fits = gp.fit(quick), gp.fit(careful)

@@ -263,7 +263,7 @@ def test_intervals_find_a_known_tail():
     local = random.lognormal(0, 0.6, 20_000)
     errors = 0.8 * random.standard_t(4, 20_000) * local ** (0.7 / 2)
     found = calibrate(errors * [[1.0], [0.9999], [1.01]] + [[0], [0.01], [0]] * random.normal(size=20_000), ones, local)
-    assert found == pytest.approx((0.8, 4, 0.7, 0), rel=0.07)  # a share has to be clearly better
+    assert found == pytest.approx((0.8, 4, 0.7, 0), rel=0.06)  # a share has to be clearly better
     assert calibrate(errors * [[1.0], [0.9], [0.95]], ones, local).ocean_share == 0.45
     assert found.score(np.array([2.0]), np.array([9.0]))[1:, 0] == pytest.approx(
         [-stats.t.logpdf(2, found.freedom, 0, 3 * found.scale), stats.t.cdf(2, found.freedom, 0, 3 * found.scale)]

@@ -33,7 +33,7 @@ class Gathered:
         counts[Reason.DUPLICATE] += len(head) - len(choice.best)
         self.read = counts.total()
         self.dropped = {reason.name.lower(): counts[reason] for reason in Reason if reason and counts[reason]}
-        placed = choice.best[(choice.reason == 0) | (choice.reason > Reason.OUTSIDE_PERIOD)]
+        placed = choice.best[(choice.reason == 0) | (choice.reason > Reason.OUTSIDE_REGION)]
         self.extent = extent(head["lat"][placed], head["lon"][placed])
 
         kept = np.flatnonzero(choice.reason == 0)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from argomle.argo import times
-from argomle.argo.qc import in_period
+from argomle.argo.qc import in_period, in_region
 from argomle.config.inputs import Input
 from argomle.field.sphere import EARTH_RADIUS_KM
 
@@ -71,7 +71,7 @@ def select(index: Path, region: Region, settings: Input, whole_floats: str | Non
         seconds = np.nan_to_num((times.from_digits(update) - 7305) * 86400).round().clip(0)
         placed = (np.abs(lat) <= 90) & (np.abs(lon) <= 360) & ~np.isnan(time)
         time, lat, lon = (np.where(placed, column, 0.0) for column in (time, lat, lon))
-        needed = placed & region.reaches(lat, lon) & in_period(time, settings)
+        needed = placed & region.reaches(lat, lon) & in_region(lat, lon, settings) & in_period(time, settings)
         into.rows += len(rows)
         into.unplaced += int((~placed).sum())
         # A float's one file changes with any of its profiles, in the region or not.

@@ -36,8 +36,12 @@ def to_levels(
     levels: np.ndarray,
     gaps: np.ndarray,
     method: str = "linear",
+    surface: float | None = None,
 ) -> np.ndarray:
-    """The (level, profile) values of `count` profiles, or NaN, from good samples ordered by `owner`."""
+    """The (level, profile) values of `count` profiles, or NaN, from good samples ordered by `owner`.
+
+    A first sample at `surface` dbar or less stands for the levels above it.
+    """
     if not len(pres):
         return np.full((len(levels), count), np.nan)
     owner, pres, values = in_order(owner, pres, values)
@@ -48,6 +52,8 @@ def to_levels(
     above, below = np.maximum(deeper - 1, 0), np.minimum(deeper, len(pres) - 1)
     p0, p1, v0, v1 = (array[index].astype(float) for array in (pres, values) for index in (above, below))
     on_level = has_deeper & (p1 <= level * (1 + ON_LEVEL))
+    if surface:
+        on_level |= has_deeper & ~has_shallower & (p1 <= surface * (1 + ON_LEVEL))
     bridged = has_deeper & has_shallower & ~on_level & ((p1 - p0).round(3) <= gaps[:, None])
     with np.errstate(all="ignore"):
         result = np.where(on_level, v1, np.where(bridged, v0 + (v1 - v0) * ((level - p0) / (p1 - p0)), np.nan))

@@ -9,13 +9,16 @@ import numpy as np
 
 from argomle.argo.profiles import BLANK, NO_FLAG, PRES, Profiles
 from argomle.argo.times import EARLIEST, LATEST, calendar_months
-from argomle.config.inputs import Input
+from argomle.config.inputs import Input, span_of
+from argomle.field.calendar import to_days
 
 WHOLE_PROFILE_VARIABLES = ("temp", "psal")
 BIOGEOCHEMICAL = (
     "doxy", "oxygen", "chl", "cphl", "fluor", "bbp", "cdom", "nitrate", "ph_", "bisulfide",
     "turbidity", "cp6", "down", "up_",
 )  # fmt: skip
+_ROUNDING_DAYS = 1e-9
+_ROUNDING_DEGREES = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +76,7 @@ class Reason(enum.IntEnum):
     NO_TIME = enum.auto()
     TIME_FLAG = enum.auto()
     OUTSIDE_PERIOD = enum.auto()
+    OUTSIDE_REGION = enum.auto()
     EXCLUDED = enum.auto()
     DATA_MODE = enum.auto()
     DIRECTION = enum.auto()
@@ -124,8 +128,10 @@ def judge(profiles: Profiles, policy: Policy, settings: Input) -> np.ndarray:
         Reason.EARLY_CYCLE: (head["cycle"] >= 0) & (head["cycle"] < policy.min_cycle),
         Reason.PRESSURE_ERROR: head["pres_error"] >= policy.max_pres_error,
     }
-    if settings.years or settings.months:
+    if settings.years or settings.months or settings.times:
         broken[Reason.OUTSIDE_PERIOD] = ~in_period(np.where(timed, head["time"], 0.0), settings)
+    if settings.lat or settings.lon:
+        broken[Reason.OUTSIDE_REGION] = ~in_region(head["lat"], head["lon"], settings)
     if policy.whole_profile:
         broken[Reason.FLAGGED_SAMPLE] = _any_flagged(profiles, policy)
     if policy.complete:
@@ -141,7 +147,24 @@ def judge(profiles: Profiles, policy: Policy, settings: Input) -> np.ndarray:
 def in_period(time: np.ndarray, settings: Input) -> np.ndarray:
     years, months = calendar_months(time)
     first, last = settings.years or (0, 9999)
-    return (years >= first) & (years <= last) & np.isin(months, settings.months or range(1, 13))
+    inside = (years >= first) & (years <= last) & np.isin(months, settings.months or range(1, 13))
+    if settings.times:
+        start = span_of(settings.times[0])[0]
+        end = span_of(settings.times[1])[1]
+        limits = to_days(np.array([start, end], "datetime64[s]")) - _ROUNDING_DAYS
+        inside &= (time >= limits[0]) & (time < limits[1])
+    return inside
+
+
+def in_region(lat: np.ndarray, lon: np.ndarray, settings: Input) -> np.ndarray:
+    """Within input.lat and input.lon, or on their edges."""
+    south, north = settings.lat or (-90, 90)
+    inside = (lat >= south - _ROUNDING_DEGREES) & (lat <= north + _ROUNDING_DEGREES)
+    if settings.lon:
+        west, east = settings.lon
+        width = (east - west) % 360 or 360
+        inside &= (lon - west + _ROUNDING_DEGREES) % 360 <= width + 2 * _ROUNDING_DEGREES
+    return inside
 
 
 def _any_flagged(profiles: Profiles, policy: Policy) -> np.ndarray:

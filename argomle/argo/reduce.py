@@ -119,7 +119,8 @@ class _Water:
         else:
             samples = self.profiles.values[name][rows]
         gaps = widest_gaps(at, self.settings.interpolation_gap)
-        return to_levels(self.owner[rows], pres[rows], samples, self.count, at, gaps, method)
+        surface = self.settings.surface_dbar
+        return to_levels(self.owner[rows], pres[rows], samples, self.count, at, gaps, method, surface)
 
     def summarise(self, derived: Derived, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not derived.usual_reach:

@@ -161,7 +161,8 @@ def require_data(report: IngestReport, contents: list[Contents], request: Reques
                     f"`{key}` is neither among input.variables nor a role such as time, lat, lon, pres or float_id."
                 )
     if not report.kept:
-        advice = "Check input.levels, layers, years, months and policy against these counts." if report.read else ""
+        keys = "input.levels, layers, years, months, times, lat, lon and policy"
+        advice = f"Check {keys} against these counts." if report.read else ""
         if "no_value_at_levels" in report.dropped and any(DEPTH_NOTE in batch.notes for batch in contents):
             advice += " Lone samples at standard depths lie on no level: input.depth_units: dbar takes them as given."
         raise InputError("\n".join(["No usable data in the input.", *report.lines(), advice]).strip())

@@ -1,5 +1,6 @@
 """The sections that say which observations to read, and where to fetch them."""
 
+import datetime as dt
 import re
 import zoneinfo
 from typing import Annotated, Any, Literal
@@ -69,6 +70,50 @@ def _years(value: Any) -> Any:
     return list(years) * 2 if years and len(years) == 1 else years
 
 
+def span_of(text: str) -> tuple[dt.datetime, dt.datetime]:
+    """The UTC start of a year, month, day or second, and the start of the next one."""
+    if re.fullmatch(r"\d{4}", text):
+        start = dt.datetime(int(text), 1, 1)
+        return start, start.replace(year=start.year + 1)
+    if re.fullmatch(r"\d{4}-\d\d", text):
+        start = dt.datetime.fromisoformat(text + "-01")
+        return start, (start + dt.timedelta(days=31)).replace(day=1)
+    start = dt.datetime.fromisoformat(text)
+    if len(text) <= len("2016-02-15"):
+        return start, start + dt.timedelta(days=1)
+    if start.tzinfo:
+        start = start.astimezone(dt.UTC).replace(tzinfo=None)
+    return start, start + dt.timedelta(seconds=1)
+
+
+def _first_and_last(value: Any) -> Any:
+    """Two dates or months as text. One stands for both."""
+    if value is None:
+        return None
+    texts = [item.isoformat() if isinstance(item, dt.date) else str(item).strip() for item in listed(value)]
+    if len(texts) == 1:
+        texts *= 2
+    try:
+        first, last = (span_of(text) for text in texts)
+    except (ValueError, OverflowError):
+        raise ValueError("should be [first, last], as dates such as 2016-02-15 or months such as 2016-02") from None
+    if first[0] >= last[1]:
+        raise ValueError("should be [first, last], the earlier first")
+    return texts
+
+
+def _south_to_north(lat: tuple[float, float] | None) -> tuple[float, float] | None:
+    if lat and not -90 <= lat[0] < lat[1] <= 90:
+        raise ValueError("should be [south, north] with -90 <= south < north <= 90")
+    return lat
+
+
+def _west_to_east(lon: tuple[float, float] | None) -> tuple[float, float] | None:
+    if lon and (lon[0] == lon[1] or abs(lon[1] - lon[0]) > 360 or not all(-360 <= edge <= 720 for edge in lon)):
+        raise ValueError("should be [west, east]: two different longitudes at most 360 apart")
+    return lon
+
+
 def _sorted_once(values: list[Any] | None) -> list[Any] | None:
     return values and sorted(set(values))
 
@@ -135,6 +180,15 @@ class Input(Section):
     months: Annotated[list[Annotated[int, Field(ge=1, le=12)]] | None, _Listed] = Field(
         None, min_length=1, description="as [1, 2, 3] or [12, 1, 2]; default all"
     )
+    times: Annotated[tuple[str, str] | None, BeforeValidator(_first_and_last)] = Field(
+        None, description="first and last date or month, both included; default all"
+    )
+    lat: Annotated[tuple[float, float] | None, AfterValidator(_south_to_north)] = Field(
+        None, description="south and north limits of the profiles to keep; default all"
+    )
+    lon: Annotated[tuple[float, float] | None, AfterValidator(_west_to_east)] = Field(
+        None, description="west and east limits; [170, -170] crosses the date line"
+    )
     columns: dict[str, _Name | None] = Field({}, description="only where a name is not recognised, as {time: date}")
     on_error: Literal["skip", "fail"] = Field("skip", description="skip: list an unreadable file and go on")
     policy: Literal["default", "research", "kuusela-stein"] = Field("default", description="quality control, by name")
@@ -144,6 +198,9 @@ class Input(Section):
     interpolation: Literal["linear", "pchip"] = Field("linear", description="how profiles are brought to the levels")
     interpolation_gap: float | None = Field(
         None, ge=0, description="widest gap to bridge, in dbar; default min(200, 25 + level/4)"
+    )
+    surface_dbar: _Pressure | None = Field(
+        None, description="a first good sample at this pressure or less stands for the levels above it"
     )
     mld: MixedLayer = Field(MixedLayer(), description="what ends the mixed layer")
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="settles dates such as 03/04/2016")

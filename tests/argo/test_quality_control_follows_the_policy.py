@@ -80,6 +80,38 @@ def test_the_period_selects_profiles(read):
     assert sorted(found.time.values) == list(table.time[table.time.between("2017", "2017-03")].unique())
 
 
+@pytest.mark.parametrize(
+    ("times", "kept"),
+    [(["2016-02", "2016-02"], [1, 2, 3]), (["2016-01-31", "2016-02-28"], [0, 1, 2]), ("2016-03", [4])],
+)
+def test_the_first_and_last_times_are_included_whole(read, times, kept):
+    moments = ["01-31 23:59:59", "02-01 00:00:00", "02-28 12:00:00", "02-29 23:59:59", "03-01 00:00:00"]
+    table = pd.DataFrame({"time": [f"2016-{moment}" for moment in moments], "lat": 1, "lon": 2, "temp": range(5)})
+    observations = read(table, levels=None, times=times)
+    assert sorted(observations.temp.values.ravel()) == kept
+    assert observations.report.dropped == {"outside_period": 5 - len(kept)}
+
+
+@pytest.mark.parametrize("lon", [[170.1, -170.1], [170.1, 189.9], [-189.9, -170.1]])
+def test_a_region_may_cross_the_date_line(read, lon):
+    places = {"lat": [0, 5, 0, 0, 0, 5.1], "lon": [170.1, 180, -170.1, -170, 0, 175]}
+    table = pd.DataFrame(places | {"time": "2016-01-01", "temp": range(6)})
+    observations = read(table, levels=None, lat=[-5, 5], lon=lon)
+    assert sorted(observations.temp.values.ravel()) == [0, 1, 2]
+    assert observations.report.dropped == {"outside_region": 3}
+    np.testing.assert_allclose(observations.argomle_extent, [0, 5, 170.1, 189.9])
+
+
+@pytest.mark.parametrize("method", ["linear", "pchip"])
+@pytest.mark.parametrize(("first", "surface", "expected"), [(10, 10, 20), (10.5, 10, np.nan), (4, None, np.nan)])
+def test_a_shallow_first_sample_may_stand_for_the_levels_above(read, method, first, surface, expected):
+    table = profile([first, 15, 20], [20, 19, 18]).assign(psal=35)
+    settings = {"levels": [2.5, 20, 25], "surface_dbar": surface, "interpolation": method}
+    observations = read(table, variables=["temp", "ct"], **settings)
+    np.testing.assert_array_equal(observations.temp[0], [expected, 18, np.nan])
+    np.testing.assert_allclose(observations.ct[0], observations.temp[0], atol=0.05)
+
+
 def profile(pres, temp):
     return pd.DataFrame({"time": "2016-01-01", "lat": 1, "lon": 2, "pres": pres, "temp": temp})
 

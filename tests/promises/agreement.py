@@ -7,8 +7,16 @@ import pandas as pd
 import xarray as xr
 
 PRODUCTS = ("observations.nc", "climatology.nc", "maps.nc", "validation.nc", "validation.json", "trends.nc")
-# The release's errors of trends left out the mapping error, and its significance ignored the number of cells.
-CORRECTED = {"trends.nc": ("_trend_se", "_trend_ci95", "_significant")}
+PRODUCTS += ("integrals.nc", "ensemble_sample.nc")
+# The first release's errors of trends left out the mapping error, and its significance ignored the number of cells.
+CORRECTED = ("_trend_se", "_trend_ci95", "_significant")
+# What follows from the ensemble. With several variables or levels in a run, it may be another draw of the members.
+DRAWN = {
+    "integrals.nc": ("_error", "_se", "_ci95", "_members"),
+    "trends.nc": ("_se", "_ci95", "_p_value", "_significant", "_significant_fdr"),
+    "ensemble_sample.nc": ("",),
+}
+VERDICTS = ("_p_value", "_significant", "_significant_fdr")  # they follow from a trend and its error
 ROUNDING = 1e-6  # relative; products are stored in single precision
 ASTRAY = 0.02  # the share of values that may differ more, since a few small windows have several optima
 
@@ -25,7 +33,7 @@ def differences(release, today, exact):
         if not (today / name).exists():
             found.append(f"{name} is missing")
         else:
-            found += [f"{name}: {text}" for text in _compare(name, *_load(release / name, today / name), exact)]
+            found += [f"{name}: {text}" for text in compare(name, *_load(release / name, today / name), exact)]
     return found
 
 
@@ -33,11 +41,18 @@ def _load(old, new):
     if old.suffix == ".nc":
         return [xr.load_dataset(path, decode_timedelta=False) for path in (old, new)]
     old, new = (pd.DataFrame(json.loads(path.read_text())) for path in (old, new))
-    keys = [key for key in ("variable", "pres", "scheme", "model") if key in old and old[key].notna().any()]
+    if "layer" in old:
+        old, new = (scores.assign(layer=scores.layer.map(str)) for scores in (old, new))
+    keys = [key for key in ("variable", "pres", "layer", "scheme", "model") if key in old and old[key].notna().any()]
     return old.to_xarray(), old[keys].merge(new, how="left", on=keys).to_xarray()
 
 
-def _compare(product, old, new, exact):
+def compare(product, old, new, exact):
+    """The same, for two Datasets that hold `product`."""
+    lacks_mapping_error = product == "trends.nc" and not any(name.endswith("_mapping_se") for name in old)
+    corrected = CORRECTED if lacks_mapping_error else ()
+    channels = len(json.loads(old.attrs.get("argomle_keys", "{}")))
+    drawn = DRAWN.get(product, ()) if channels > 1 else ()
     for name, was in old.variables.items():
         now = new.variables.get(name)
         if now is None:
@@ -46,8 +61,11 @@ def _compare(product, old, new, exact):
             yield f"{name} is on {dict(now.sizes)}, not {dict(was.sizes)}"
         elif now.attrs.get("units") != was.attrs.get("units"):
             yield f"{name} is in {now.attrs.get('units')}, not {was.attrs.get('units')}"
-        elif name.endswith(CORRECTED.get(product, ())) or (name.endswith("_n_eval") and not exact):
+        elif name.endswith(corrected) or (name.endswith("_n_eval") and not exact):
             continue
+        elif name.endswith(drawn) and name in old.data_vars and not name.endswith("_bnds"):
+            members = old.sizes.get("member") or json.loads(old.argomle_config)["ensemble"]["members"]
+            yield from _compare_draws(name, was, now, members)
         elif was.dtype.kind not in "fiu":
             if not now.equals(was):
                 yield f"{name} differs"
@@ -59,6 +77,23 @@ def _compare(product, old, new, exact):
                 first = np.flatnonzero(apart)[0]
                 example = f"{b.flat[first]:.8g} for {a.flat[first]:.8g}"
                 yield f"{name} differs in {apart.sum():,} of {a.size:,} values, such as {example}"
+
+
+def _compare_draws(name, was, now, members):
+    """Errors from two draws of the members. The log of their ratio has a standard deviation of 1/sqrt(members - 1)."""
+    if not was.isnull().equals(now.isnull()):
+        yield f"{name} is missing in other places"
+    elif not name.endswith(VERDICTS) and was.notnull().any():
+        old, new = (_typical_error(values) for values in (was, now))
+        most = np.exp(3.5 / np.sqrt(members - 1))
+        if not old / most <= new <= old * most:
+            yield f"{name} has a typical size or scatter of {new:.4g}, not {old:.4g}"
+
+
+def _typical_error(values):
+    if "member" in values.dims:
+        values = values - values.mean("member")
+    return float(np.sqrt((values**2).mean()))
 
 
 def _size(values):

@@ -1,32 +1,26 @@
-"""What a program may rely on: public names, arguments, commands, flags, configuration keys and documented examples.
-
-    python -m promises.interface describe|compare SOURCE FILE
-
-SOURCE is the release's source tree. The release describes itself into FILE, and today's code is compared with that.
-"""
+"""What a program may rely on: public names, arguments, commands, flags, configuration keys and the manual's Python."""
 
 import contextlib
 import doctest
 import enum
-import importlib
+import importlib.util
 import inspect
 import io
 import json
 import re
 import sys
 import tempfile
-from pathlib import Path
 
 from promises.terminal import argomle
 
-PACKAGES = ("argomle", "argomle.gp", "argomle.series")
+PACKAGES = ("argomle", "argomle.gp", "argomle.series", "argomle.plot")  # the first release has no `plot`
 
 
 def describe(source):
     """The interface of whichever argomle is imported. Running the examples is part of it: they may raise."""
     found = {}
-    for package in map(importlib.import_module, PACKAGES):
-        for name in package.__all__:
+    for package in map(importlib.import_module, filter(importlib.util.find_spec, PACKAGES)):
+        for name in [*package.__all__, *["map"] * hasattr(package, "map")]:
             found |= describe_object(f"{package.__name__}.{name}", getattr(package, name))
     for name, value in _run_examples(source).items():
         if type(value).__module__.startswith("argomle"):
@@ -169,16 +163,15 @@ def _changed_arguments(old, new):
     yield from (f"the new argument {name} has no default" for name in new.keys() - old if new[name][1] == "required")
 
 
-if __name__ == "__main__":
-    from promises.verdicts import conclude
+def make(commit, folder):
+    source = folder.parent / "source"
+    argomle("init", source / "configs" / "init.yaml", "--overwrite")
+    (folder / "interface.json").write_text(json.dumps(describe(source), indent=1))
 
-    action, source, file = sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3])
-    if action == "describe":
-        argomle("init", source / "configs" / "init.yaml", "--overwrite")
-    text = json.dumps(describe(source), indent=1)
-    if action == "describe":
-        file.write_text(text)
-    else:
-        release, today = json.loads(file.read_text()), json.loads(text)
-        print(f"{'ok':8}the Python in the release's manual")
-        conclude((f"{part} ({len(was)})", list(breaks(was, today[part]))) for part, was in release.items())
+
+def check(commit, folder, exact):
+    release = json.loads((folder / "interface.json").read_text())
+    today = json.loads(json.dumps(describe(folder.parent / "source")))
+    yield "the Python in the release's manual", []
+    for part, was in release.items():
+        yield f"{part} ({len(was)})", list(breaks(was, today[part]))

@@ -1,10 +1,16 @@
 """scripts/check-release is only worth its minutes if its comparisons can fail."""
 
+import json
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
-from promises.agreement import differences
+from promises.agreement import compare, differences
 from promises.interface import breaks, describe_object
+from promises.pickles import faults
+
+from argomle import InputError
 
 
 def climatology(folder, **changes):
@@ -47,3 +53,40 @@ def test_arguments_may_be_added_but_not_changed(today, fault):
     release = describe_object("f", lambda lat, lon=0, *, metric="km": 0)
     found = " ".join(breaks(release, describe_object("f", today)))
     assert fault in found if fault else not found
+
+
+def integrals(channels, mean=5.0, error=1.0):
+    keys = json.dumps({f"temp-{level}": "key" for level in range(channels)})
+    fields = {"temp_mean": ("time", [mean] * 3), "temp_mean_error": ("time", [error] * 3)}
+    return xr.Dataset(fields, {"member": np.arange(100)}, {"argomle_keys": keys})
+
+
+@pytest.mark.parametrize(
+    ("channels", "changes", "agrees"),
+    [
+        (1, {"error": 1.01}, False),
+        (2, {"error": 1.15}, True),
+        (2, {"error": 1.6}, False),
+        (2, {"error": np.nan}, False),
+        (2, {"mean": 5.01}, False),
+    ],
+)
+def test_only_errors_of_several_channels_may_come_from_another_draw(channels, changes, agrees):
+    wrong = list(compare("integrals.nc", integrals(channels), integrals(channels, **changes), exact=True))
+    assert (not wrong) == agrees
+
+
+@pytest.mark.parametrize(
+    ("error", "passes"),
+    [
+        (InputError("Convert it with the release that made it."), True),
+        (InputError("It is old."), False),
+        (ModuleNotFoundError("argomle.stages.save"), False),
+    ],
+)
+def test_a_pickle_that_does_not_open_must_say_how_to_convert_it(monkeypatch, error, passes):
+    def refuse(_):
+        raise error
+
+    monkeypatch.setattr(pickle, "loads", refuse)
+    assert (not faults(b"", {})) == passes

@@ -1,12 +1,10 @@
 """Printing the outcome of each check."""
 
-import sys
-
 MOST_SHOWN = 12
 
 
-def conclude(checks):
-    """Print each (name, faults) as it comes, and exit with status 1 if there were any faults."""
+def all_pass(checks):
+    """Print each (name, faults) as it comes, and return whether there were no faults."""
     failed = False
     for name, faults in checks:
         print(f"{'FAILED' if faults else 'ok':8}{name}", flush=True)
@@ -15,4 +13,4 @@ def conclude(checks):
         if len(faults) > MOST_SHOWN:
             print(f"{'':10}and {len(faults) - MOST_SHOWN} more", flush=True)
         failed = failed or bool(faults)
-    sys.exit(int(failed))
+    return not failed

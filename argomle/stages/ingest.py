@@ -29,6 +29,7 @@ from argomle.field.levels import Layer
 from argomle.files import atomic
 from argomle.products.observations import write_observations
 from argomle.products.provenance import provenance
+from argomle.stages.freshness import EXCLUSIONS
 
 DEFAULT_LEVELS = [10.0, 300.0, 1500.0]
 BATCH_FILES = 1000
@@ -39,12 +40,13 @@ Progress = Callable[[int, int], None]
 
 def input_stamp(config: Config, data: Any = None) -> dict[str, str]:
     """What tells, without reading them, whether the inputs have changed."""
-    listed = (
-        {"input.exclude": hashlib.sha256(repr(_exclusions(config)).encode()).hexdigest()}
-        if config.input.exclude
-        else {}
-    )
-    return _stamps(config, data) | listed
+    return _stamps(config, data) | exclusion_stamp(config)
+
+
+def exclusion_stamp(config: Config) -> dict[str, str]:
+    if not config.input.exclude:
+        return {}
+    return {EXCLUSIONS: hashlib.sha256(repr(_exclusions(config)).encode()).hexdigest()}
 
 
 def _exclusions(config: Config) -> tuple[Any, ...]:

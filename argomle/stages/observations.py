@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-import gzip
 import json
 import shutil
+import tempfile
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ import netCDF4
 import numpy as np
 
 from argomle.cluster import stop
+from argomle.cluster.backend import Serial
 from argomle.config import Config, load_config
 from argomle.errors import InputError
 from argomle.field.grid import Grid
@@ -21,9 +22,10 @@ from argomle.field.levels import Layer, Level, axis_of
 from argomle.files import atomic, refuse_if_locked
 from argomle.products.observations import Observations
 from argomle.runner.checkpoints import Workspace
-from argomle.runner.recipes import Recipe, differences, digest, settings_of, version_of
+from argomle.runner.recipes import AS_RELEASED, Recipe, differences, digest, settings_of
 from argomle.runner.session import Session
 from argomle.stages import PRODUCTS
+from argomle.stages.freshness import Inputs, OtherSettings, inputs_to_compare, inputs_to_read
 from argomle.stages.levels import (
     BATHYMETRY,
     COVARIATES,
@@ -38,7 +40,6 @@ from argomle.stages.levels import (
 from argomle.stages.user_files import open_user_files, with_user_files
 
 _STAGED = Path("work", "observations.nc")  # read, and not yet allowed to replace the one in use
-_STAMPS = Path("work", "inputs.json.gz")
 _CHOICE = ("input.variables", "input.levels", "input.layers")
 
 
@@ -94,7 +95,8 @@ class IngestedObservations:
 
     @cached_property
     def levels(self) -> list[VariableLevel]:
-        config, levels, files = self.config, [], open_user_files(self.config)
+        config, levels = self.config, []
+        files = open_user_files(config, None if self.workspace.in_memory else self.workspace.folder / "work")
         for variable, verticals in self.verticals.items():
             units = self.sources[variable].get("units") or self.sources[variable].get("source_units")
             for vertical in verticals:
@@ -134,41 +136,106 @@ class IngestedObservations:
         return [text for name, text in found.items() if not (held and name in _CHOICE)]
 
 
-def stored(config: Config) -> IngestedObservations:
-    """The observations as they stand, for the commands that go on from a fit."""
+def as_stored(config: Config) -> IngestedObservations:
+    """The observations as they stand, provided that the settings are theirs. The input files are not looked at."""
     output = config.resolve(config.output)
     observations = IngestedObservations.read(config, output / OBSERVATIONS)
     if observations is None:
         raise InputError(f"{output} holds no observations yet. Run `argomle run` first.")
     if changes := observations.unmet() or _conflicts(observations, [])[1]:
-        raise InputError(
+        raise OtherSettings(
             f"{output} was made with other settings: {'; '.join(changes)}. "
             "Use those settings, or bring it up to date with `argomle run`."
         )
     return observations
 
 
+def stored(config: Config, session: Session | None = None) -> IngestedObservations:
+    """The observations, provided that they are up to date, for the commands that go on from a fit.
+
+    Inputs that have to be read again are read by the `session`'s workers, and what is read is kept for `run`.
+    """
+    observations = as_stored(config)
+    session = session or Session(config, Serial())
+    inputs = _inputs_in_doubt(observations)
+    if inputs is None:
+        return observations
+    again = _staged(observations, inputs) or _read_again(observations, inputs, session)
+    if changes := _changes(observations, again, inputs):
+        raise InputError(
+            f"{session.output} is out of date: {'; '.join(changes)}. Bring it up to date with "
+            "`argomle run --overwrite`, or put the inputs back as they were."
+        )
+    return observations
+
+
+def input_changes(observations: IngestedObservations) -> list[str]:
+    """Why `stored` would refuse them, or may. It leaves the output folder alone, and reads only small inputs."""
+    config = observations.config
+    try:
+        inputs = _inputs_in_doubt(observations)
+        if inputs is None:
+            return []
+        if again := _staged(observations, inputs):
+            return _changes(observations, again, inputs)
+        if not inputs.are_quick_to_read:
+            changes = inputs.changes(config.resolve(config.output)) or ["the input files have changed"]
+            return [*changes, "that is by size and date, and the next command compares the contents"]
+        with tempfile.TemporaryDirectory(prefix="argomle-") as scratch:
+            session = Session(config, Serial(), in_memory=True)
+            return _changes(observations, _read_again(observations, inputs, session, Path(scratch)), inputs)
+    except InputError as error:
+        return [str(error).removesuffix(".")]
+
+
+def _inputs_in_doubt(observations: IngestedObservations) -> Inputs | None:
+    inputs = inputs_to_compare(observations.config, observations.record)
+    return None if inputs is None or inputs.are_those_of(observations.record) else inputs
+
+
+def _staged(observations: IngestedObservations, inputs: Inputs) -> IngestedObservations | None:
+    """What these inputs gave, if an earlier command has read them."""
+    staged = IngestedObservations.read(observations.config, observations.workspace.folder / _STAGED)
+    return staged if staged and _made_from(staged, observations.record["settings"], inputs.key) else None
+
+
+def _made_from(observations: IngestedObservations, settings: Recipe, files: str) -> bool:
+    return bool(observations.record["settings"] == settings and observations.record["files"] == files)
+
+
+def _read_again(
+    observations: IngestedObservations, inputs: Inputs, session: Session, folder: Path | None = None
+) -> IngestedObservations:
+    """With the variables and levels that were read before, of which the configuration may ask for only some."""
+    settings = observations.record["settings"]
+    choice = {name.removeprefix("input."): settings.get(name, AS_RELEASED.get(name)) for name in _CHOICE}
+    section = session.config.input
+    section = type(section).model_validate(section.model_dump() | choice)
+    session = dataclasses.replace(session, config=session.config.model_copy(update={"input": section}))
+    return read_inputs(session, None, {"settings": settings, "paths": section.paths, "files": inputs.key}, folder)
+
+
+def _changes(old: IngestedObservations, new: IngestedObservations, inputs: Inputs) -> list[str]:
+    if new.record["slabs"] == old.record["slabs"] and str(new.grid) == str(old.grid):
+        return []
+    return inputs.changes(old.workspace.folder) or ["the input files give other observations"]
+
+
 def current(session: Session, data: Any = None, commit: bool = True) -> IngestedObservations:
     """Read the inputs unless that has been done. Without `commit`, the observations in use stay as they are."""
-    from argomle.stages.ingest import input_stamp
-
     config, output = session.config, session.output
     old = IngestedObservations.read(config, output / OBSERVATIONS)
-    wanted = {"settings": _settings(config), "paths": config.input.paths}
-    try:
-        stamps = input_stamp(config, data)
-    except InputError:
-        if not old or any(old.record[key] != value for key, value in wanted.items()):
-            raise
+    wanted: dict[str, Any] = {"settings": _settings(config), "paths": config.input.paths}
+    may_stand_in = old and all(old.record[key] == value for key, value in wanted.items())
+    inputs = inputs_to_read(config, old.record if old and may_stand_in else None, data)
+    if inputs:
+        wanted["files"] = inputs.key
+    elif old:
         session.reporter.say(f"The input files are not there any more, so {OBSERVATIONS} is used as it is.")
-        stamps, wanted["files"] = {}, old.record["files"]
-    readers = version_of("ingest")
-    wanted.setdefault("files", digest([stamps, readers] if readers else stamps))
+        wanted["files"] = old.record["files"]
 
     def fresh(observations: IngestedObservations | None) -> bool:
-        return observations is not None and all(
-            observations.record[key] == wanted[key] for key in ("settings", "files")
-        )
+        return observations is not None and _made_from(observations, wanted["settings"], wanted["files"])
 
     new = old if fresh(old) else IngestedObservations.read(config, output / _STAGED)
     if new is None or not fresh(new):
@@ -178,10 +245,9 @@ def current(session: Session, data: Any = None, commit: bool = True) -> Ingested
         return new
     causes = [*differences(old.record["settings"], new.record["settings"]).items()] if old else []
     reasons = [text for name, text in causes if name not in _CHOICE]
-    discard_stale_results(session, new, reasons + (_changed_files(output, stamps) if new is not old else []))
-    if new is not old:
-        with atomic(output / _STAMPS) as partial:
-            partial.write_bytes(gzip.compress(json.dumps(stamps).encode(), 1))
+    discard_stale_results(session, new, reasons + (inputs.changes(output) if inputs and new is not old else []))
+    if inputs and new is not old:
+        inputs.save(output)
         new.path.replace(output / OBSERVATIONS)
     return dataclasses.replace(new, path=output / OBSERVATIONS)
 
@@ -195,15 +261,18 @@ def check_usable(observations: IngestedObservations) -> None:
         )
 
 
-def read_inputs(session: Session, data: Any, wanted: dict[str, Any] | None = None) -> IngestedObservations:
-    """Ingest into a file under work/. `wanted` is the record of what it is made from."""
+def read_inputs(
+    session: Session, data: Any, wanted: dict[str, Any] | None = None, folder: Path | None = None
+) -> IngestedObservations:
+    """Ingest into a file under work/ in `folder`, or else in `output`. `wanted` records what it is made from."""
     from argomle.stages.ingest import ingest
 
-    config, path = session.config, session.output / _STAGED
+    config = session.config
+    path = (folder or session.output) / _STAGED
     wanted = wanted or {"settings": _settings(config)}
     errors = wanted["settings"].get("model.sigma", {})
     with session.counting("ingest", "files") as progress:
-        report = ingest(config, session.backend, path, session.output / "work" / "spool", progress, data, errors)
+        report = ingest(config, session.backend, path, path.with_name("spool"), progress, data, errors)
     session.reporter.say(*report.lines())
     with Observations(path) as file:
         held = [(variable, vertical) for variable in file.variables for vertical in file.levels_of(variable)]
@@ -226,18 +295,7 @@ def _describe_level(path: Path, errors: dict[str, str], level: tuple[str, Level]
     return [sample.digest(), *((sample.days.min(), sample.days.max()) if sample.size else (0.0, 0.0))]
 
 
-def _changed_files(output: Path, stamps: dict[str, str]) -> list[str]:
-    try:
-        before = json.loads(gzip.decompress((output / _STAMPS).read_bytes()))
-    except (OSError, EOFError, ValueError):
-        return []
-    names = sorted(name for name in before.keys() | stamps.keys() if before.get(name) != stamps.get(name))
-    how = {(True, True): "has changed", (True, False): "is gone", (False, True): "is new"}
-    listed = [f"input {name} {how[name in before, name in stamps]}" for name in names[:5]]
-    return listed + [f"{len(names) - 5:,} more input files differ"] * (len(names) > 5)
-
-
-def _conflicts(observations: IngestedObservations, input_changes: list[str]) -> tuple[list[VariableLevel], list[str]]:
+def _conflicts(observations: IngestedObservations, causes: list[str]) -> tuple[list[VariableLevel], list[str]]:
     """The levels whose finished tiles follow another recipe, and what has changed."""
     levels, changes = [], []
     for level in observations.levels:
@@ -245,7 +303,7 @@ def _conflicts(observations: IngestedObservations, input_changes: list[str]) -> 
         if (other := level.fit.other_recipe()) is not None:
             levels.append(level)
             named = {
-                DATA: input_changes or ["the observations have changed, or are now read differently"],
+                DATA: causes or ["the observations have changed, or are now read differently"],
                 MEAN_FILE: [f"mean.path ({observations.config.mean.path}) has changed, or is now read differently"],
                 BATHYMETRY: ["grid.bathymetry is not the file that was used"],
                 COVARIATES: ["mean.covariates are not the fields that were used"],
@@ -255,9 +313,9 @@ def _conflicts(observations: IngestedObservations, input_changes: list[str]) -> 
     return levels, list(dict.fromkeys(changes))
 
 
-def discard_stale_results(session: Session, observations: IngestedObservations, input_changes: list[str]) -> None:
+def discard_stale_results(session: Session, observations: IngestedObservations, causes: list[str]) -> None:
     """Refuse a change that would discard finished tiles or, if allowed, discard what depends on it."""
-    levels, changes = _conflicts(observations, input_changes)
+    levels, changes = _conflicts(observations, causes)
     if not levels:
         return
     which = ", ".join(level.label for level in levels[:3]) + f" and {len(levels) - 3} more" * (len(levels) > 3)

@@ -22,8 +22,8 @@ from argomle.products.report.parts import Picture, number
 from argomle.products.report.reading import Fields, Product
 from argomle.products.report.sources import Sources, open_sources
 from argomle.runner.session import Session, counting
-from argomle.stages.levels import ANOMALIES, VariableLevel
-from argomle.stages.observations import stored
+from argomle.stages.levels import ANOMALIES, OBSERVATIONS, VariableLevel
+from argomle.stages.observations import IngestedObservations, as_stored, input_changes
 
 SIMULATED_FLOATS, TRUTH = "dac/simulated", "truth.nc"
 _NO_ANOMALIES = (
@@ -40,6 +40,7 @@ def make_report(session: Session, truth: Path | None = None) -> None:
         truth = session.config.folder / TRUTH
     with contextlib.ExitStack() as stack:
         sources = stack.enter_context(open_sources(session.output))
+        sources.notes += _notes_on_inputs(session)
         known = stack.enter_context(contextlib.closing(Product.open(truth))) if truth else None
         contents = Contents(sources, correlations_in(sources, session.config), known)
         facts, sections = list(contents.facts()), contents.sections()
@@ -56,6 +57,19 @@ def make_report(session: Session, truth: Path | None = None) -> None:
     session.reporter.say(*(f"Note: {note}" for note in notes), where)
 
 
+def _notes_on_inputs(session: Session) -> list[str]:
+    """The report shows what was made, and says if the configuration and its files would now give something else."""
+    try:
+        if not IngestedObservations.read(session.config, session.output / OBSERVATIONS):
+            return []
+        changes = input_changes(as_stored(session.config))
+    except ArgomleError as error:
+        return [f"This report may be out of date: {error}"]
+    if not changes:
+        return []
+    return [f"This report is out of date: {'; '.join(changes)}. `argomle run --overwrite` redoes what depends on that."]
+
+
 def _draw(picture: Picture) -> tuple[str, bytes]:
     return picture.name, render(picture.draw)
 
@@ -67,7 +81,7 @@ def correlations_in(sources: Sources, config: Config | None = None) -> Correlati
         if sources.folder and "climatology" in sources.products:
             recorded = sources.products["climatology"].recorded("config")
             config = config or load_config(recorded | {"output": str(sources.folder.absolute())})
-            levels = {(stored_name(level.variable), level.vertical): level for level in stored(config).levels}
+            levels = {(stored_name(level.variable), level.vertical): level for level in as_stored(config).levels}
     return partial(_correlations, levels, sources)
 
 

@@ -1,4 +1,4 @@
-"""How far a run is. It only reads, so it may be asked while the run goes on."""
+"""How far a run is. It changes no result, so it may be asked while the run goes on."""
 
 import json
 from typing import Any
@@ -8,12 +8,13 @@ import numpy as np
 from argomle.cluster import lock
 from argomle.config import Config
 from argomle.gp.status import Status
+from argomle.products.lineage import outdated_products
 from argomle.products.observations import stored_name
 from argomle.runner.progress import duration
 from argomle.runner.session import LOCK, read_journal
 from argomle.stages import PRODUCTS
 from argomle.stages.levels import COUNTS, OBSERVATIONS, VariableLevel
-from argomle.stages.observations import IngestedObservations, stored
+from argomle.stages.observations import IngestedObservations, as_stored, input_changes
 
 _RECENT = 2000  # tiles whose times give the pace
 
@@ -47,8 +48,11 @@ def status(config: Config, quick: bool = False) -> dict[str, Any]:
     state |= {"running": lock.is_held(output / LOCK), "units_done": len(journal), "seconds_left": None}
     state |= {"products": [name for name in PRODUCTS if (output / name).exists()], "profiles": None}
     state["last_stage"] = journal[-1]["stage"] if journal else None
+    state |= {"input_changes": None if quick else [], "outdated": None if quick else {}}
     if not quick and IngestedObservations.read(config, output / OBSERVATIONS):
-        observations = stored(config)
+        observations = as_stored(config)
+        state["input_changes"] = input_changes(observations)
+        state["outdated"] = {f"{name}.nc": why for name, why in outdated_products(output).items()}
         state["profiles"], left = (
             observations.counts["kept"],
             sum(_count(level, state) for level in observations.levels),
@@ -81,4 +85,9 @@ def describe_status(config: Config, as_json: bool, quick: bool) -> list[str]:
     )
     if state["tiles_left"] and state["seconds_left"] is not None:
         lines.append(f"to go:    about {duration(state['seconds_left'])} on {state['workers']} processes")
-    return [*lines, f"products: {', '.join(state['products']) or 'none yet'}"]
+    lines.append(f"products: {', '.join(state['products']) or 'none yet'}")
+    lines += [f"{name} is out of date: {why}." for name, why in state["outdated"].items()]
+    if state["input_changes"]:
+        lines.append(f"All this is out of date: {'; '.join(state['input_changes'])}.")
+        lines.append("`argomle run --overwrite` redoes what depends on that.")
+    return lines

@@ -20,6 +20,7 @@ from argomle.series import region
 from argomle.series.autocorrelated import whole_lags
 from argomle.series.mapped import Simulated, discoveries, with_mapping_error
 from argomle.series.trend import TooShort, design_for, fit_trend, named_noise, sampling_step
+from argomle.stages.fresh_products import refuse_stale_maps
 from argomle.stages.trend_errors import MappingErrors
 
 BAND_CELLS = 1000  # a few seconds of work, and a few megabytes
@@ -92,6 +93,7 @@ class Trends(Stage):
         super().__init__(session)
         self.source, self.settings = session.output / "maps.nc", self.config.trends
         self.layout = layout = read_layout(self.source)
+        refuse_stale_maps(session, layout)
         _check_record(self.source, layout.years, self.settings)
         height, stamp = max(1, BAND_CELLS // layout.areas.shape[1]), self.source.stat()
         self.bands = [slice(first, first + height) for first in range(0, len(layout.areas), height)]

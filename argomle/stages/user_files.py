@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,16 +13,27 @@ from argomle.products.bathymetry_file import Bathymetry
 from argomle.products.covariate_file import Covariate
 from argomle.products.mean_file import corrections
 from argomle.runner.recipes import digest
+from argomle.stages.covariate_index import open_covariate
 from argomle.stages.levels import UserFiles, VariableLevel
 
 
-def open_user_files(config: Config) -> UserFiles:
+def open_user_files(config: Config, work: Path | None = None) -> UserFiles:
+    """`work` is a folder in which to keep the covariates' indexes."""
     mean, bathymetry = config.mean, config.grid.bathymetry
     return UserFiles(
         _file_digest(config.resolve(mean.path or "")) if mean.method == "file" else None,
         Bathymetry(config.resolve(bathymetry)).digest() if bathymetry else None,
-        tuple(Covariate.open(config.resolve(own.path), own.variable) for own in mean.covariates),
+        tuple(_open_covariates(config, work)),
     )
+
+
+def _open_covariates(config: Config, work: Path | None) -> Iterator[Covariate]:
+    for number, covariate in enumerate(config.mean.covariates):
+        path = config.resolve(covariate.path)
+        if work:
+            yield open_covariate(path, covariate.variable, work / f"covariate-{number}.json")
+        else:
+            yield Covariate.open(path, covariate.variable)
 
 
 def with_user_files(level: VariableLevel, files: UserFiles) -> VariableLevel:

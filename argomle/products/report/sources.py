@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from argomle.errors import InputError
+from argomle.products.lineage import outdated_products
 from argomle.products.report.reading import Product
 from argomle.products.validation import Row
 
@@ -82,9 +83,9 @@ def open_sources(folder: Path) -> Iterator[Sources]:
                 found.absent += [command] * (name not in ("observations", "ensemble_sample"))
             except (OSError, KeyError, RuntimeError):
                 found.leave_out(name, "it is damaged, or not from argomle")
-        outdated = _from_another_fit(found)
-        for name in outdated:
-            found.leave_out(name, "it comes from another fit than climatology.nc")
+        outdated = {name: why for name, why in outdated_products(folder).items() if name in found.products}
+        for name, why in outdated.items():
+            found.leave_out(name, why)
         if not found.products.keys() - {"validation", "ensemble_sample"}:
             raise InputError(" ".join([f"{folder} holds nothing to report. Run `argomle run` first.", *found.notes]))
         if "validation" not in outdated:
@@ -95,12 +96,3 @@ def open_sources(folder: Path) -> Iterator[Sources]:
             except (OSError, ValueError):
                 found.leave_out("validation", "it is damaged", ".json")
         yield found
-
-
-def _from_another_fit(sources: Sources) -> list[str]:
-    keys = sources.fit_keys("climatology")
-    return [
-        name
-        for name in sources.products
-        if any(keys.get(level, key) != key for level, key in sources.fit_keys(name).items())
-    ]

@@ -1,6 +1,6 @@
 """Profiles for a notebook: read and checked from any input, or simulated."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,6 +53,9 @@ def simulate_profiles(
     lat: tuple[float, float] = (10.0, 34.0),
     lon: tuple[float, float] = (-56.0, -28.0),
     seed: int = 0,
+    *,
+    layered: bool = False,
+    salinity_drift: Mapping[int, float | Mapping[str, float]] | None = None,
 ) -> "pandas.DataFrame":
     """Floats that drift through a simulated ocean, the one of `argomle simulate`.
 
@@ -66,6 +69,12 @@ def simulate_profiles(
     lat, lon : (south, north) and (west, east)
         In degrees. The floats know no coasts.
     seed : int
+    layered : bool
+        Give the ocean a mixed layer, water masses, and density surfaces that heave. Otherwise temperature and salinity
+        only fade with depth. The tracks, and the temperature at 10 dbar, are the same either way.
+    salinity_drift : {float_id: change in a year}
+        Floats whose salinity goes wrong. In place of the number, give any of `per_year`, `offset` and `from_cycle`,
+        as `{9000001: {"offset": 0.05, "from_cycle": 20}}`. Floats count from 9000000.
 
     Examples
     --------
@@ -75,7 +84,7 @@ def simulate_profiles(
     """
     import pandas
 
-    from argomle.argo.simulate import PRESSURES, Scenario, drift
+    from argomle.argo.simulate import PRESSURES, SalinityDrift, Scenario, drift
     from argomle.errors import InputError
     from argomle.field.calendar import to_times
 
@@ -83,8 +92,20 @@ def simulate_profiles(
         raise InputError("years, lat and lon should each be a pair, the lower first.")
     if floats < 1:
         raise InputError(f"floats should be 1 or more, not {floats}.")
+    drifts = []
+    for float_id, given in (salinity_drift or {}).items():
+        try:
+            fault = SalinityDrift(float_id, **(given if isinstance(given, Mapping) else {"per_year": given}))  # type: ignore[arg-type]
+            drifts.append(
+                SalinityDrift(int(float_id), float(fault.per_year), float(fault.offset), int(fault.from_cycle))
+            )
+        except (TypeError, ValueError):
+            raise InputError(
+                f"salinity_drift of {float_id!r} is {given!r}. Give a float's number, and its change in a year or any "
+                "of per_year, offset and from_cycle."
+            ) from None
     tables = []
-    for life in drift(Scenario(floats, years, lat, lon, seed)):
+    for life in drift(Scenario(floats, years, lat, lon, seed, layered, tuple(drifts))):
         cycle = np.repeat(np.arange(len(life.days)), len(PRESSURES))
         head = {"float_id": life.number, "cycle": cycle + 1, "time": to_times(life.days)[cycle].astype("M8[ns]")}
         place = {"lat": life.lat[cycle], "lon": life.lon[cycle], "pres": np.tile(PRESSURES, len(life.days))}

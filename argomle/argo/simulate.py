@@ -1,4 +1,7 @@
-"""Simulated floats, drifting through an ocean whose mean and covariance are known."""
+"""Simulated floats, drifting through an ocean whose mean and covariance at the reference level are known.
+
+Below that level the plain ocean only fades. The layered one has a water column, from `simulated_column`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,15 +11,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from argomle.argo.simulated_column import REFERENCE_LEVEL, Departures, Eddies, water_column
 from argomle.errors import InputError
 from argomle.field import calendar
 from argomle.field.sphere import KM_PER_DEGREE
 
 PRESSURES = np.array([5, 10, 20, 50, 100, 150, 200, 300, 400, *range(500, 2001, 125)], dtype=float)
-REFERENCE_LEVEL = 10.0  # where `Ocean.parameters` holds; anomalies and noise fade below it
 CYCLE_DAYS, LIFE_CYCLES = 10.0, 150
+FIRST_FLOAT = 9_000_000
 _WAVES = 3000
 _THETA_T = 40.0
+_UNRESOLVED = 0.35  # internal waves and the like, which one profile has and the field has not, over the field's spread
+
+
+class SalinityDrift(NamedTuple):
+    """From its cycle `from_cycle` on, a float reads `offset` too salty, and `per_year` more each year."""
+
+    float_id: int
+    per_year: float = 0.0
+    offset: float = 0.0
+    from_cycle: int = 1
+
+    def error(self, days: np.ndarray) -> np.ndarray:
+        """At each of the float's cycles."""
+        error = np.zeros(len(days))
+        since = days[self.from_cycle - 1 :]
+        error[self.from_cycle - 1 :] = self.offset + self.per_year * (since - since[:1]) / calendar.YEAR
+        return error
 
 
 @dataclass(frozen=True)
@@ -26,6 +47,8 @@ class Scenario:
     lat: tuple[float, float] = (10.0, 34.0)
     lon: tuple[float, float] = (-56.0, -28.0)
     seed: int = 0
+    layered: bool = False
+    drifts: tuple[SalinityDrift, ...] = ()
 
     def __post_init__(self) -> None:
         if not 1951 <= self.years[0] <= self.years[1] <= 2200:
@@ -34,6 +57,12 @@ class Scenario:
             raise InputError("--lat should be the south and north edges, from -90 to 90.")
         if not -360 <= self.lon[0] < self.lon[1] <= min(720, self.lon[0] + 360):
             raise InputError("--lon should be the west and east edges, rising, as 170 190 across the date line.")
+        last = FIRST_FLOAT + count_floats(self) - 1 if self.drifts else FIRST_FLOAT
+        for fault in self.drifts:
+            if not FIRST_FLOAT <= fault.float_id <= last:
+                raise InputError(f"there is no float {fault.float_id} to drift. They are {FIRST_FLOAT} to {last}.")
+            if fault.from_cycle < 1:
+                raise InputError(f"from_cycle of float {fault.float_id} is {fault.from_cycle}. Cycles count from 1.")
 
 
 class Float(NamedTuple):
@@ -60,8 +89,10 @@ class Ocean:
     Longitudes are those of the scenario, rising through 180 if it does.
     """
 
-    def __init__(self, seed: int = 0) -> None:
+    def __init__(self, seed: int = 0, layered: bool = False) -> None:
         self.seed = seed
+        self.layered = layered
+        self._eddies = Eddies(seed)
         self._waves = cache(self._draw_waves)
 
     def _draw_waves(self, year: int) -> np.ndarray:
@@ -96,6 +127,33 @@ class Ocean:
         season = -3 * np.sin(np.radians(lat)) * np.cos(2 * math.pi * (calendar.phase(days) - 0.15))
         return 28 * np.cos(np.radians(lat)) ** 2 + season + 0.03 * (days / calendar.YEAR - 65)
 
+    def truth(
+        self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray, pres: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The true temperature and salinity, as (place, pres): the field that a map estimates."""
+        surface = self.mean(lat, days) + self.anomaly(lat, lon, days)
+        if not self.layered:
+            return _fading(surface, surface, pres)
+        return water_column(lat, lon, days, pres, surface, self._eddies.at(lat, lon, days))
+
+    def measure(
+        self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray, noise: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What a float finds at PRESSURES. `noise` (2, place) is that of the reference level, of unit variance."""
+        surface = self.mean(lat, days) + self.anomaly(lat, lon, days) + noise * self.parameters(lat, lon)["sigma"]
+        if not self.layered:
+            return _fading(surface[0], surface[1], PRESSURES)
+        field = np.array(self._eddies.at(lat, lon, days))
+        departures = Departures(*field + _UNRESOLVED * random.normal(size=field.shape))
+        fine_structure = random.normal(size=(len(days), len(PRESSURES)))
+        return water_column(lat, lon, days, PRESSURES, surface[0], departures, fine_structure)
+
+
+def _fading(for_temp: np.ndarray, for_psal: np.ndarray, pres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The plain ocean's temperature and salinity, each from a temperature at the reference level."""
+    fade = np.exp((REFERENCE_LEVEL - pres) / 700)
+    return 2 + np.outer(for_temp - 2, fade), 34.7 + 0.06 * np.outer(for_psal - 2, fade)
+
 
 def _reflect(x: np.ndarray, low: float, high: float) -> np.ndarray:
     return high - np.abs((x - low) % (2 * (high - low)) - (high - low))
@@ -115,7 +173,7 @@ def _lives(scenario: Scenario) -> Iterator[np.ndarray]:
 
 
 def drift(scenario: Scenario) -> Iterator[Float]:
-    ocean, fade = Ocean(scenario.seed), np.exp((REFERENCE_LEVEL - PRESSURES) / 700)
+    ocean = Ocean(scenario.seed, scenario.layered)
     for number, days in enumerate(_lives(scenario)):
         random, count = np.random.default_rng([scenario.seed, 2, number]), len(days)
         velocity = np.array(
@@ -125,7 +183,10 @@ def drift(scenario: Scenario) -> Iterator[Float]:
         launch = math.degrees(math.asin(random.uniform(*np.sin(np.radians(scenario.lat)))))
         lat = _reflect(launch + north, *scenario.lat)
         lon = _reflect(random.uniform(*scenario.lon) + east, *scenario.lon)
-        signal = ocean.mean(lat, days) + ocean.anomaly(lat, lon, days) - 2
-        noise = random.normal(size=(2, count)) * ocean.parameters(lat, lon)["sigma"]
-        temp, psal = 2 + np.outer(signal + noise[0], fade), 34.7 + 0.06 * np.outer(signal + noise[1], fade)
-        yield Float(9_000_000 + number, days, lat, lon, temp, psal, random.random(count) < 0.01)
+        noise = random.normal(size=(2, count))
+        spiked = random.random(count) < 0.01
+        temp, psal = ocean.measure(lat, lon, days, noise, random)
+        for fault in scenario.drifts:
+            if fault.float_id == FIRST_FLOAT + number:
+                psal += fault.error(days)[:, None]
+        yield Float(FIRST_FLOAT + number, days, lat, lon, temp, psal, spiked)

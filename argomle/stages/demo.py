@@ -42,7 +42,12 @@ output: out
 
 def write_simulation(folder: Path, scenario: Scenario, reporter: Reporter) -> Path:
     """Write the floats, their truth and a configuration, unless they are there. Returns the configuration's path."""
-    config, files, described = folder / "simulated.yaml", folder / SIMULATED_FLOATS, dataclasses.asdict(scenario)
+    config = folder / "simulated.yaml"
+    files = folder / SIMULATED_FLOATS
+    described = dataclasses.asdict(scenario)
+    for option in ("layered", "drifts"):  # so that a folder without them is recognised, and not written again
+        if not described[option]:
+            del described[option]
     attributes, total = provenance("True parameters of a simulated ocean", described), count_floats(scenario)
     with lock.hold(folder / LOCK, wait=True):
         whole = config.exists() and sum(1 for _ in files.glob("*/*.nc")) == total

@@ -17,6 +17,16 @@ def simulated_field(seed: int, lat: np.ndarray, lon: np.ndarray, days: np.ndarra
     return (ocean.mean(north, when) + ocean.anomaly(north, east, when)).reshape(len(days), len(lat), len(lon))
 
 
+def simulated_maps(
+    ocean: Ocean, days: np.ndarray, pres: np.ndarray, lat: np.ndarray, lon: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The true `temp` and `psal` as (time, pres, lat, lon), given the four axes."""
+    when, north, east = (axis.ravel() for axis in np.meshgrid(days, lat, lon, indexing="ij"))
+    shape = len(days), len(lat), len(lon), len(pres)
+    temp, psal = (np.moveaxis(values.reshape(shape), -1, 1) for values in ocean.truth(north, east, when, pres))
+    return {"temp": temp, "psal": psal}
+
+
 def series_against_truth(truth_path: Path, output: Path) -> list[str]:
     """Lines that set the mean temperature in `output`'s integrals.nc beside the truth. None if it has no such."""
     with xr.open_dataset(truth_path, decode_timedelta=False) as truth:

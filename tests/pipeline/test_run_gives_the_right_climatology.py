@@ -54,7 +54,7 @@ def test_real_windows_reach_the_best_known_optima(real_data, tmp_path, name, all
 def test_the_stored_nll_is_that_of_the_plain_model_across_the_date_line(tmp_path, table, settings, box, block):
     rows = table[table.pres == 10].assign(temp=lambda t: t.temp - t.temp.mean())
     project = Project(tmp_path, rows)
-    project.do("run", "mean.method=none", *settings)
+    project.do("run", "mean.method=none", "model.precision=double", *settings)
     cell = project.load().sel(pres=10, lat=19.5, lon=180.5)
     km, north, east = great_circle(rows.lat, rows.lon, 19.5, 180.5)
     north, east = (rows.lat - 19.5, rows.lon - 180.5) if box else (north, east)
@@ -66,7 +66,7 @@ def test_the_stored_nll_is_that_of_the_plain_model_across_the_date_line(tmp_path
         own = inside & (blocks == label)
         covariance = signal(model, p, x[own], x[own]) + p["sigma"] ** 2 * np.eye(own.sum())
         nll -= multivariate_normal.logpdf(rows.temp[own], cov=covariance)
-    assert (int(cell.temp_n_obs), float(cell.temp_nll)) == (inside.sum(), pytest.approx(nll, abs=2e-3))
+    assert (int(cell.temp_n_obs), float(cell.temp_nll)) == (inside.sum(), pytest.approx(nll, abs=1e-4))
     assert "temp_mean" not in cell
 
 

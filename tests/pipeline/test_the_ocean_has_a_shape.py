@@ -64,18 +64,27 @@ def write_eddies(path, last="2018-01-06"):
 def test_a_covariates_known_coefficient_comes_back_and_its_absence_costs_only_accuracy(tmp_path, table):
     sla, rows = write_eddies(tmp_path / "sla.nc", last="2017-01-02"), table[table.pres == 10]
     there = sla.interp({name: ("row", rows[name].values) for name in sla.dims}).values
+    unaffected = rows
     rows = rows.assign(
         temp=rows.temp + 2 * np.where(np.isnan(there), eddies(rows.lat, rows.lon, calendar.to_days(rows.time)), there)
     )
     mean = {"covariates": [{"path": tmp_path / "sla.nc", "variable": "sla"}]}
     with_it, without = (argomle.Mapper(**JOINT, **extra).fit(rows) for extra in ({"mean": mean}, {}))
     product = with_it.climatology
+    # The simulated ocean resembles these eddies a little by chance, and the cells share nearly all their data. So they
+    # share one error, which is tested once. Less that error, which a fit with no eddies added gives, every cell has 2.
+    by_chance = argomle.Mapper(**JOINT, mean=mean).fit(unaffected).climatology.temp_sla_coefficient
+    assert (abs(product.temp_sla_coefficient - by_chance - 2) < 0.5 * product.temp_sla_coefficient_se).all()
     assert abs(product.temp_sla_coefficient.mean() - 2) < 3 * product.temp_sla_coefficient_se.mean()
     assert (product.temp_sla_coefficient_se < 0.1).all()
     assert (abs(product.temp_trend - without.climatology.temp_trend) < 0.5 * product.temp_trend_se).all()
     maps, plain = (mapper.map([sla.time[100].values, "2017-07"]).squeeze() for mapper in (with_it, without))
     assert (maps.temp_error[0] < 0.7 * plain.temp_error[0]).all()
-    assert np.sqrt(np.square((maps.temp[1] - plain.temp[1]) / plain.temp_error[1]).mean()) < 0.5
+    # Past the covariate's end both models do without it, but one has a prior that was learnt with it. So they differ by
+    # a random part of the error: over eight fields of eddies, by 0.2 to 0.7 of it in the worst of the twelve cells.
+    apart = abs(maps.temp[1] - plain.temp[1]) / plain.temp_error[1]
+    assert (apart < 0.75).all()
+    assert np.sqrt(np.square(apart).mean()) < 0.5
     np.testing.assert_allclose(maps.temp_error[1], plain.temp_error[1], rtol=0.25)
     scores = [
         mapper.validate().query("scheme == 'lofo' and model == 'fitted'").squeeze() for mapper in (with_it, without)

@@ -10,6 +10,7 @@ import numpy as np
 from argomle.field.grid import Grid
 from argomle.field.levels import Level, axis_of
 from argomle.files import atomic, refuse_if_locked
+from argomle.products import conventions
 from argomle.products.pieces import COMPRESSED, Piece
 from argomle.products.provenance import COORDINATES, check_format
 
@@ -35,31 +36,64 @@ class Field(NamedTuple):
     leading: str | None = None  # a dimension before pres
 
 
+class Extra(NamedTuple):
+    """An output of the whole product and not of one variable, as provisional(time) or stabilised(time, lat, lon).
+
+    Its dimensions are any of the product's. Values that are not known beforehand go into the file by `extra_piece`.
+    """
+
+    name: str
+    dims: tuple[str, ...]
+    dtype: str
+    attributes: dict[str, Any]
+    values: np.ndarray | None = None
+
+
+class _Axis(NamedTuple):
+    dims: tuple[str, ...]
+    values: np.ndarray
+    attributes: dict[str, Any]
+
+
+# xarray is told to take these for coordinates, so that arithmetic on a whole Dataset leaves them alone.
+BOUNDS_AS_COORDINATES = ("time_bnds", "pres_bnds")
+
+
 def _vertical_axes(levels: Iterable[Sequence[Level]]) -> dict[str, Sequence[Any]]:
-    return {axis: own for own in levels if (axis := axis_of(own[0]))}
+    return {axis: vertical for vertical in levels if (axis := axis_of(vertical[0]))}
 
 
 def _coordinates(
     grid: Grid, levels: Mapping[str, Sequence[Level]], leading: Mapping[str, np.ndarray]
-) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]:
-    """The axes and their bounds, each with its dimensions and attributes."""
-    vertical = {axis: np.array(own, float) for axis, own in _vertical_axes(levels.values()).items()}
+) -> dict[str, _Axis]:
+    """The axes, and then their bounds."""
+    vertical = {axis: np.array(values, float) for axis, values in _vertical_axes(levels.values()).items()}
     bounds = {
         name: np.clip(np.round(centres[:, None] + [-grid.step / 2, grid.step / 2], 9), -limit, limit)
         for name, centres, limit in (("lat", grid.lat, 90), ("lon", grid.lon, np.inf))
     }
     if "layer" in vertical:
-        bounds["layer"], vertical["layer"] = vertical["layer"], vertical["layer"].mean(axis=1)
-    return {
-        name: ((name,), values, _AXES[name] | ({"bounds": f"{name}_bnds"} if name in bounds else {}))
+        bounds["layer"] = vertical["layer"]
+        vertical["layer"] = vertical["layer"].mean(axis=1)
+    if "pres" in vertical:
+        bounds["pres"] = conventions.pressure_bounds(vertical["pres"])
+    if "time" in leading:
+        bounds["time"] = conventions.time_bounds(leading["time"])
+    axes = {
+        name: _Axis((name,), values, _AXES[name] | ({"bounds": f"{name}_bnds"} if name in bounds else {}))
         for name, values in {**leading, **vertical, "lat": grid.lat, "lon": grid.lon}.items()
-    } | {f"{name}_bnds": ((name, "bnds"), edges, {}) for name, edges in bounds.items()}
+    }
+    return axes | {f"{name}_bnds": _Axis((name, "bnds"), edges, {}) for name, edges in bounds.items()}
 
 
-def _layout(grid: Grid, field: Field, level: Level) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """A field's dimensions, and the shape of its chunks."""
-    dims = (*filter(None, [field.leading, axis_of(level)]), "lat", "lon")
-    return dims, (*[1] * (len(dims) - 2), *(min(size, 1024) for size in grid.shape))
+def _dims(field: Field, level: Level) -> tuple[str, ...]:
+    return (*filter(None, [field.leading, axis_of(level)]), "lat", "lon")
+
+
+def _chunk(grid: Grid, dims: Sequence[str]) -> tuple[int, ...]:
+    """One map, or one square of a very large one."""
+    sizes = dict(zip(("lat", "lon"), grid.shape, strict=True))
+    return tuple(min(sizes.get(dim, 1), 1024) for dim in dims)
 
 
 def grid_dataset(
@@ -69,27 +103,31 @@ def grid_dataset(
     fields: Mapping[str, Sequence[Field]],
     load: Callable[[str, Level], Mapping[str, np.ndarray]],
     attributes: Mapping[str, Any],
+    extras: Sequence[Extra] = (),
 ) -> "xarray.Dataset":
-    """A product in memory. `load(variable, level)` gives that level's arrays by suffix."""
+    """A product in memory. `load(variable, level)` gives that level's arrays by suffix. `extras` have their values."""
     import xarray as xr
 
-    coordinates = _coordinates(grid, levels, leading)
-    data = xr.Dataset(coords={name: own for name, own in coordinates.items() if own[0] == (name,)}, attrs=attributes)
-    data.update({name: own for name, own in coordinates.items() if name not in data.coords})
-    for plain in data.variables.values():
-        plain.encoding = {"_FillValue": None}
-    for variable, own in fields.items():
+    data = xr.Dataset(attrs=attributes)
+    for name, axis in _coordinates(grid, levels, leading).items():
+        data[name] = tuple(axis)
+    data = data.set_coords([name for name in BOUNDS_AS_COORDINATES if name in data])
+
+    def add(name: str, dims: tuple[str, ...], values: np.ndarray, described: dict[str, Any]) -> None:
+        data[name] = xr.Variable(dims, values, described, COMPRESSED | {"chunksizes": _chunk(grid, dims)})
+
+    for variable, outputs in fields.items():
         loaded = [
-            list(level_pieces(grid, variable, own, level, 0, load(variable, level))) for level in levels[variable]
+            list(level_pieces(grid, variable, outputs, level, 0, load(variable, level))) for level in levels[variable]
         ]
-        for field, pieces in zip(own, zip(*loaded, strict=True), strict=True):
-            dims, chunk = _layout(grid, field, levels[variable][0])
+        for field, pieces in zip(outputs, zip(*loaded, strict=True), strict=True):
+            dims = _dims(field, levels[variable][0])
             values = np.concatenate([piece.values for piece in pieces], axis=max(len(dims) - 3, 0))
-            data[variable + field.suffix] = xr.Variable(
-                dims, values, field.attributes, COMPRESSED | {"chunksizes": chunk}
-            )
+            add(variable + field.suffix, dims, values, field.attributes)
+    for extra in extras:
+        add(extra.name, extra.dims, np.asarray(extra.values, extra.dtype), extra.attributes)
     data.encoding["unlimited_dims"] = set(leading)
-    return data
+    return conventions.with_conventions(data)
 
 
 def create_grid_file(
@@ -99,25 +137,40 @@ def create_grid_file(
     leading: Mapping[str, np.ndarray],
     fields: Mapping[str, Sequence[Field]],
     attributes: Mapping[str, Any],
+    extras: Sequence[Extra] = (),
 ) -> None:
     """The same product as a file, whose fields are yet to be filled with `level_pieces`."""
     import netCDF4
 
+    outputs = [
+        Extra(variable + field.suffix, _dims(field, levels[variable][0]), field.dtype, field.attributes)
+        for variable in fields
+        for field in fields[variable]
+    ]
+    outputs += extras
+    linked = conventions.linked_to_errors({output.name: output.attributes for output in outputs})
     with netCDF4.Dataset(path, "w") as file:
         file.setncatts(dict(attributes))
-        for name, (dims, values, described) in _coordinates(grid, levels, leading).items():
-            for dim, size in zip(dims, values.shape, strict=True):
+        for name, axis in _coordinates(grid, levels, leading).items():
+            for dim, size in zip(axis.dims, axis.values.shape, strict=True):
                 if dim not in file.dimensions:  # CDO reads a fourth dimension only if it is time or unlimited
                     file.createDimension(dim, None if dim in leading else size)
-            file.createVariable(name, values.dtype, dims).setncatts(described)
-            file[name][:] = values
-        for variable, own in fields.items():
-            for field in own:
-                dims, chunk = _layout(grid, field, levels[variable][0])
-                fill = np.nan if field.dtype[0] == "f" else None
-                file.createVariable(
-                    variable + field.suffix, field.dtype, dims, fill_value=fill, chunksizes=chunk, **COMPRESSED
-                ).setncatts(field.attributes)
+            file.createVariable(name, axis.values.dtype, axis.dims).setncatts(axis.attributes)
+            file[name][:] = axis.values
+        name_bounds_as_coordinates(file)
+        for output in outputs:
+            storage = COMPRESSED | {"chunksizes": _chunk(grid, output.dims)}
+            fill = conventions.fill_value(output.dtype)
+            stored = file.createVariable(output.name, output.dtype, output.dims, fill_value=fill, **storage)
+            stored.setncatts(linked[output.name])
+            if output.values is not None:
+                stored[:] = extra_piece(grid, output, output.values).stored()
+
+
+def name_bounds_as_coordinates(file: Any) -> None:
+    """In a file that netCDF4 has open."""
+    if names := [name for name in BOUNDS_AS_COORDINATES if name in file.variables]:
+        file.coordinates = " ".join(names)
 
 
 def level_pieces(
@@ -125,14 +178,26 @@ def level_pieces(
 ) -> Iterator[Piece]:
     """Of the level that is the variable's `number`th, from its `arrays` by suffix."""
     for field in fields:
-        values, (dims, chunk) = arrays[field.suffix].astype(field.dtype), _layout(grid, field, level)
+        dims = _dims(field, level)
+        values = arrays[field.suffix].astype(field.dtype)
+        if axis_of(level):
+            values = values[..., None, :, :]
         start = tuple(number if dim == axis_of(level) else 0 for dim in dims)
-        yield Piece(variable + field.suffix, start, values[..., None, :, :] if axis_of(level) else values, chunk)
+        yield Piece(variable + field.suffix, start, values, _chunk(grid, dims), conventions.fill_value(field.dtype))
+
+
+def extra_piece(grid: Grid, extra: Extra, values: np.ndarray, **first: int) -> Piece:
+    """All of an `Extra`, or the part that begins at an index of some dimensions, as `time=12`."""
+    start = tuple(first.get(dim, 0) for dim in extra.dims)
+    fill = conventions.fill_value(extra.dtype)
+    return Piece(extra.name, start, np.asarray(values, extra.dtype), _chunk(grid, extra.dims), fill)
 
 
 def write_dataset(path: Path, data: "xarray.Dataset") -> None:
+    """Any product, so that CDO and NCO read it."""
     import dask
 
+    data = conventions.with_conventions(conventions.with_copies_for_cdo(data))
     with atomic(path) as partial, dask.config.set(scheduler="synchronous"):
         data.to_netcdf(partial, engine="netcdf4")
 
@@ -141,7 +206,8 @@ def load_dataset(data: "xarray.Dataset") -> "xarray.Dataset":
     """In memory, as xarray would read it from its file."""
     import xarray as xr
 
-    return xr.decode_cf(data.compute(scheduler="synchronous"), decode_timedelta=False).load()
+    data = conventions.with_conventions(data.compute(scheduler="synchronous"))
+    return xr.decode_cf(data, decode_timedelta=False).load()
 
 
 def write_grid_file(

@@ -27,6 +27,11 @@ class Piece(NamedTuple):
     start: tuple[int, ...]
     values: np.ndarray
     chunk: tuple[int, ...]  # the variable's
+    fill: Any = None  # the variable's fill value, if that stands for NaN
+
+    def stored(self) -> np.ndarray:
+        """The values as the file holds them."""
+        return self.values if self.fill is None else np.where(np.isnan(self.values), self.fill, self.values)
 
 
 class Part(NamedTuple):
@@ -55,24 +60,25 @@ def write_pieces(path: Path, pieces: Iterable[Piece]) -> None:
         for piece in pieces:
             file[piece.variable].set_auto_maskandscale(False)
             file[piece.variable].set_var_chunk_cache(size=2**20)  # each variable would otherwise hold on to 64 MB
-            file[piece.variable][_slices(piece.start, piece.values.shape)] = piece.values
+            file[piece.variable][_slices(piece.start, piece.values.shape)] = piece.stored()
 
 
 def pack(folder: Path, pieces: Iterable[Piece]) -> Packed:
     packed = Packed(folder / f".{uuid.uuid4().hex}{PACKED_SUFFIX}", [])
     with atomic(packed.path) as partial, partial.open("wb") as file:
-        for variable, start, values, chunk in pieces:
+        for piece in pieces:
+            values = piece.stored()
             edges = (
                 itertools.pairwise([0, *range(-first % step or step, size, step), size])
-                for first, size, step in zip(start, values.shape, chunk, strict=True)
+                for first, size, step in zip(piece.start, values.shape, piece.chunk, strict=True)
             )
             for spans in itertools.product(*edges):
                 block = np.ascontiguousarray(values[tuple(slice(*span) for span in spans)])
                 data = block.tobytes()
-                if block.shape == chunk:
+                if block.shape == piece.chunk:
                     data = zlib.compress(block.view(np.uint8).reshape(-1, block.itemsize).T.tobytes(), 1)
-                corner = tuple(first + span[0] for first, span in zip(start, spans, strict=True))
-                packed.parts.append(Part(variable, corner, block.shape, file.write(data), zlib.crc32(data)))
+                corner = tuple(first + span[0] for first, span in zip(piece.start, spans, strict=True))
+                packed.parts.append(Part(piece.variable, corner, block.shape, file.write(data), zlib.crc32(data)))
     return packed
 
 

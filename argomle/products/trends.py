@@ -11,6 +11,8 @@ import numpy as np
 
 from argomle.files import atomic
 from argomle.products import units
+from argomle.products.conventions import FILL, linked_to_errors
+from argomle.products.gridfile import name_bounds_as_coordinates
 from argomle.products.maps_file import Layout
 from argomle.products.provenance import provenance
 
@@ -81,11 +83,20 @@ def write_trends(
             stored = file.createVariable(name, values.dtype, dimensions)
             stored.setncatts(attributes)
             stored[:] = values
+        name_bounds_as_coordinates(file)
+        described = {
+            f"{name}_{field}": _describe(field, layout.variables[name], name, step_days, methods[name])
+            for name, fields in results.items()
+            for field in fields
+        }
+        linked = linked_to_errors(described)
         for name, fields in results.items():
             for field, values in fields.items():
                 level = layout.vertical[name]
                 dimensions = {1: level, 2: ("time", *level), 3: (*level, "lat", "lon")}[values.ndim]
-                kind, fill = ("i1", NO_FLAG) if field.endswith(("status", "significant", "fdr")) else ("f8", np.nan)
+                is_flag = field.endswith(("status", "significant", "fdr"))
+                kind = "i1" if is_flag else "f8"
+                fill = NO_FLAG if is_flag else FILL
                 stored = file.createVariable(
                     f"{name}_{field}",
                     kind,
@@ -93,5 +104,5 @@ def write_trends(
                     zlib=bool(dimensions),
                     fill_value=False if field.endswith("status") else fill,
                 )
-                stored.setncatts(_describe(field, layout.variables[name], name, step_days, methods[name]))
+                stored.setncatts(linked[stored.name])
                 stored[...] = np.where(np.isnan(values), fill, values).reshape(stored.shape).astype(kind)

@@ -19,8 +19,9 @@ def _derived(source: Mapping[str, Any], pattern: str, dimensionless: str = "1") 
 
 
 def on_scale(source: Mapping[str, Any]) -> dict[str, str]:
-    found = {key: source[key] for key in ("units", "source_units") if key in source}
-    return found | ({"units_metadata": "temperature: on_scale"} if source.get("units") in _TEMPERATURES else {})
+    """For values of the variable itself, which alone may have its standard name."""
+    kept = {key: source[key] for key in ("standard_name", "units", "source_units") if key in source}
+    return kept | ({"units_metadata": "temperature: on_scale"} if source.get("units") in _TEMPERATURES else {})
 
 
 def difference(source: Mapping[str, Any]) -> dict[str, str]:

@@ -18,6 +18,16 @@ argomle_shard=${SLURM_ARRAY_TASK_ID:?submit this script as a job array}
 last_round=11
 time_limit=13800  # seconds, of the wall time's 14400
 
+# Submitted from another job, as from `srun --pty bash`, this one has inherited that job's rank, binding and memory.
+for variable in $(compgen -e); do
+    case $variable in
+    PMI_FD | PMI_PORT | PMI_ID | PMI_JOBID | PMI_*RANK | PMI_*SIZE | PMI_CONTROL_* | PMI_SHARED_SECRET) unset "$variable" ;;
+    PMIX_RANK | PMIX_ID | PMIX_NAMESPACE | PMIX_SERVER_* | PMIX_DSTORE_* | MPI_LOCAL*) unset "$variable" ;;
+    OMPI_COMM_WORLD_* | MV2_COMM_WORLD_* | MPT_MPI_RANK | PALS_RANKID | PALS_LOCAL_*) unset "$variable" ;;
+    SLURM_STEP* | SLURM_PTY_* | SLURM_SRUN_COMM_* | SLURM_CPU_BIND* | SLURM_MEM_PER_*) unset "$variable" ;;
+    esac
+done
+
 this_script=$(cat -- "$0")
 cd "${SLURM_SUBMIT_DIR:-.}" || exit 1
 submitted_from=$PWD

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 
+from argomle.cluster.launcher import find_launcher
 from argomle.runner.progress import Advance, Reporter, duration
 
 _LOG_EVERY = 30.0  # seconds
@@ -57,4 +58,5 @@ class Bar(Log):
 
 
 def reporter() -> Log:
-    return Bar() if sys.stdout.isatty() else Log()
+    """Under a launcher a terminal says nothing: Open MPI gives its ranks one even when it writes to a job's log."""
+    return Bar() if sys.stdout.isatty() and not find_launcher() else Log()

@@ -1,9 +1,11 @@
 """Handing a job script to PBS or Slurm."""
 
+import os
 import shutil
 import subprocess
 from pathlib import Path
 
+from argomle.cluster.inherited import for_a_new_job
 from argomle.cluster.presets import Scheduler
 from argomle.errors import ArgomleError, InputError
 
@@ -26,6 +28,7 @@ def enqueue(scheduler: Scheduler, script: Path) -> str:
         answer = subprocess.run(
             [find_command(scheduler), script.name],
             cwd=script.parent,
+            env=for_a_new_job(os.environ),
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,

@@ -64,13 +64,20 @@ def check_choice(name: str, workers: int | None, scheduler: str | None) -> None:
         )
 
 
+def uses_mpi(name: str, workers: int | None) -> bool:
+    """Under `auto`, a launcher's only rank runs the `workers` that are asked for, as local processes."""
+    launcher = find_launcher()
+    if name != "auto" or launcher is None:
+        return name == "mpi"
+    return not (launcher.is_alone and (workers or 1) > 1)
+
+
 def _choose(name: str, workers: int | None, scheduler: str | None) -> contextlib.AbstractContextManager[Backend | None]:
     check_choice(name, workers, scheduler)
-    launcher = find_launcher()
-    if name == "mpi" or (name == "auto" and launcher):
+    if uses_mpi(name, workers):
         from argomle.cluster import mpi
 
-        return mpi.open_world(mpi.load(launcher))
+        return mpi.open_world(mpi.load(find_launcher()))
     if name == "dask":
         from argomle.cluster.dask import open_dask
 

@@ -15,6 +15,7 @@ _MARKS = (
     ("mpiexec", "PMI_ID", ("MPI_LOCALNRANKS",)),
     ("a PMIx launcher", "PMIX_RANK", ("SLURM_STEP_NUM_TASKS", "MPI_LOCALNRANKS")),
 )
+_WHOLE_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # Slurm numbers its batch, extern and interactive steps from here
 
 
@@ -22,6 +23,7 @@ class Launcher(NamedTuple):
     name: str
     rank: int
     size: int  # at least this many processes
+    is_alone: bool = False  # it is known to have started no other
 
 
 def find_launcher() -> Launcher | None:
@@ -30,7 +32,9 @@ def find_launcher() -> Launcher | None:
         return None  # typed at the shell of `srun --pty`, whose variables it inherits
     for name, rank_variable, size_variables in _MARKS:
         if (rank := _number(rank_variable)) is not None:
-            return Launcher(name, rank, max([rank + 1, *(_number(size) or 0 for size in size_variables)]))
+            sizes = {variable: _number(variable) or 0 for variable in size_variables}
+            least = max([rank + 1, *sizes.values()])
+            return Launcher(name, rank, least, least == 1 and any(map(sizes.get, _WHOLE_SIZES)))
     step, rank, size = _number("SLURM_STEP_ID"), _number("SLURM_PROCID"), _number("SLURM_STEP_NUM_TASKS") or 0
     if step is not None and step < _FIRST_SPECIAL_STEP and rank is not None and size > 1:
         return Launcher("srun", rank, size)

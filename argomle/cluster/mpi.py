@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from argomle.cluster import stop
+from argomle.cluster import cray, stop
 from argomle.cluster.dispatch import PATIENCE, TICK, Dispatcher
 from argomle.cluster.last_word import exit_status
 from argomle.cluster.launcher import OPEN_MPI, Launcher
@@ -53,6 +53,7 @@ def library() -> Any:
         raise InputError(
             f"cannot load an MPI library ({str(error).strip().splitlines()[0]}). On a cluster, load the site's MPI "
             "module; elsewhere, `pip install mpich`. Or run without a launcher, with run.backend auto or local."
+            + cray.advice()
         ) from None
     return MPI
 
@@ -80,7 +81,7 @@ def load(launcher: Launcher | None) -> Any:
 def _mismatch(mpi: Any, symptom: str) -> InputError:
     return InputError(
         f"{symptom}: mpi4py has loaded another MPI ({library_name(mpi)}). Use that library's launcher (under srun, "
-        "the right --mpi=), or install mpi4py against the site's MPI and `pip uninstall mpich`."
+        "the right --mpi=), or install mpi4py against the site's MPI and `pip uninstall mpich`." + cray.advice()
     )
 
 

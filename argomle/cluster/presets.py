@@ -48,6 +48,7 @@ class Preset(NamedTuple):
     whole_nodes: bool = False  # a job asks for all of a node's cores, however many it uses; of `queue` alone
     max_cores: int | None = None  # this limit and the next are those of `queue`
     max_walltime: int | None = None
+    is_cray: bool = False
 
 
 _LIVE_LOG = "-k eod"
@@ -76,6 +77,7 @@ PRESETS = {
         directives=(_LIVE_LOG,),
         max_cores_per_node=128,
         whole_nodes=True,
+        is_cray=True,
         max_walltime=12 * HOUR,
     ),
     "casper": Preset(

@@ -12,6 +12,7 @@ from typing import Any
 
 import jinja2
 
+from argomle.cluster.inherited import OF_A_STEP
 from argomle.cluster.presets import SLURM, Scheduler
 from argomle.errors import InputError
 
@@ -98,7 +99,9 @@ def render(request: Request, template: Path | None = None) -> str:
         "ranks": request.nodes * request.cores_per_node,
         "walltime": clock(request.walltime_seconds),
     }
-    variables["body"] = Code(environment.get_template("argomle-body.sh.j2").render(variables).rstrip())
+    inherited = [Code(" | ".join(patterns)) for patterns in OF_A_STEP]
+    body = environment.get_template("argomle-body.sh.j2").render(variables, inherited=inherited)
+    variables["body"] = Code(body.rstrip())
     if template is None:
         return environment.get_template(f"argomle-{request.scheduler.name}.sh.j2").render(variables)
     text = read_template(template)

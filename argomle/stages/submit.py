@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from argomle.cluster import batch
+from argomle.cluster import batch, cray
 from argomle.cluster.presets import PBS, PRESETS, Preset, detect_preset
 from argomle.cluster.script import Code, Request, clock, read_template, render, time_limit_for
 from argomle.config import Config, load_config
@@ -53,6 +53,8 @@ def write_job(
     request = _request(config, name, config_path, list(overrides), portable)
     warnings = [f"input.paths: nothing is at {path} yet." for path in _missing_inputs(config)]
     warnings += filter(None, [PRESETS[name].warning])
+    if PRESETS[name].is_cray and request.launcher and _lacks_cray_module(config):
+        warnings.append(cray.MEND)
     if request.account == NO_ACCOUNT and not config.job.account:
         problem = f"{name} needs a project to charge. Give --account, or job.account."
         if not preview and not template:
@@ -149,6 +151,14 @@ def _check_without_mpi(config: Config) -> None:
         )
     if job.launcher:
         raise InputError(f"job.launcher: {why}, so a job runs without MPI. Remove it, or set run.backend to mpi.")
+
+
+def _lacks_cray_module(config: Config) -> bool:
+    """Another Python or a template may provide for MPI in ways that cannot be seen from here."""
+    job = config.job
+    if job.python or job.template or any(cray.MODULE in line for line in job.setup):
+        return False
+    return cray.mpi4py_is_a_wheel()
 
 
 def _missing_inputs(config: Config) -> list[Path]:

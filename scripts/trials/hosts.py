@@ -45,7 +45,7 @@ KillWait=10
 MpiDefault=pmi2
 MailProg=/bin/true
 MinJobAge=7200
-NodeName={nodes} CPUs=2
+NodeName={nodes} CPUs=2 RealMemory=4096
 PartitionName=trial Nodes=ALL Default=YES
 """
 

@@ -6,14 +6,17 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from argomle.cluster.doctor.findings import OK, WARNING, Finding, Plan, Ranks, counted, named
+from argomle.cluster.launch import uses_mpi
 from argomle.cluster.local import usable_cores
 from argomle.cluster.memory import host_memory
 
 ENOUGH_MEMORY = 1e9  # bytes for each process
+IDLE_RATIO = 4  # cores for each rank; at two, the others may be hardware threads
 
 
 def check(ranks: Ranks, plan: Plan, find_cache: Callable[[], Path | None]) -> Iterator[Finding]:
-    if ranks.is_mpi:
+    on_ranks = ranks.is_mpi and uses_mpi(plan.backend, plan.workers)
+    if on_ranks:
         allowed: dict[str, set[int]] = defaultdict(set)
         for host, own in zip(ranks.hosts, ranks.share(_allowed_cores()), strict=True):
             allowed[host] |= own
@@ -21,8 +24,11 @@ def check(ranks: Ranks, plan: Plan, find_cache: Callable[[], Path | None]) -> It
     else:
         workers = 1 if plan.scheduler or plan.backend == "mpi" else plan.workers or usable_cores()
         sizes = {ranks.hosts[0]: (workers, usable_cores())}
-    fewer = "Start fewer ranks on a node (job.cores_per_node)" if ranks.is_mpi else "Lower run.workers"
-    yield _cores(sizes, "rank" if ranks.is_mpi else "process", fewer)
+    fewer = "Start fewer ranks on a node (job.cores_per_node)" if on_ranks else "Lower run.workers"
+    if ranks.is_mpi and not on_ranks:
+        fewer = "Lower run.workers, or stop the launcher from binding the rank (--bind-to none, srun -c)"
+    cores = _cores(sizes, "rank" if on_ranks else "process", fewer)
+    yield _with_idle_cores(cores, sizes, plan.workers) if on_ranks and cores.verdict == OK else cores
     yield _memory({host: total / sizes[host][0] for host, total in ranks.by_host(host_memory()).items()}, fewer)
     cache = find_cache() if ranks.first_on_host else None
     yield _cache(ranks.by_host((cache, {path.suffix for path in cache.glob("*")} if cache else set())))
@@ -45,6 +51,19 @@ def _cores(sizes: dict[str, tuple[int, int]], unit: str, fewer: str) -> Finding:
             WARNING, "cores", text, f"{fewer}, or ask for more cores: processes that share one gain nothing."
         )
     return Finding(OK, "cores", text)
+
+
+def _with_idle_cores(cores: Finding, sizes: dict[str, tuple[int, int]], workers: int | None) -> Finding:
+    """A rank computes on one core, whatever run.workers says."""
+    total = sum(count for count, _ in sizes.values())
+    mend = "Start a rank for each core (job.cores_per_node)."
+    if workers and workers > total:
+        text = f"{cores.text}; run.workers is {workers}, but a rank computes on one core"
+        return Finding(WARNING, "cores", text, f"{mend} On one host, use run.backend auto with no launcher.")
+    if any(usable >= IDLE_RATIO * count for count, usable in sizes.values()):
+        mend += " Or set run.workers, which a launcher's only rank obeys." * (total == 1)
+        return Finding(WARNING, "cores", f"{cores.text}, so most cores are idle", mend)
+    return cores
 
 
 def _memory(shares: dict[str, float], fewer: str) -> Finding:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from argomle import __version__
-from argomle.cluster import mpi
+from argomle.cluster import cray, mpi
 from argomle.cluster.doctor.findings import FAULT, OK, WARNING, Finding, Ranks, counted
 from argomle.errors import InputError
 
@@ -37,14 +37,20 @@ def without_launcher(needed: bool) -> Finding:
         if needed:
             return Finding(FAULT, "MPI", str(error))
         text = "none is installed, so a run can use one host"
-        return Finding(WARNING, "MPI", text, "For more, load the site's MPI module; on a laptop, `pip install mpich`.")
+        mend = "For more, load the site's MPI module; on a laptop, `pip install mpich`."
+        return Finding(WARNING, "MPI", text, mend + cray.advice())
     name, own = mpi.library_name(module), Path(sys.executable).with_name("mpiexec")
     found = shutil.which("mpiexec") or shutil.which("mpirun") or shutil.which(own)
     if found and _starts_open_mpi(found) not in (None, module.get_vendor()[0] == "Open MPI"):
         mend = f"Use {own}. {_USE_THE_SITES}" if own.exists() and own != Path(found) else _USE_THE_SITES
         return Finding(WARNING, "MPI", f"mpi4py loads {name}, but {found} starts another MPI", mend)
     if any(metadata.distributions(name="mpich")) and any(map(shutil.which, ("sbatch", "qsub"))):
-        return Finding(WARNING, "MPI", f"mpi4py loads the mpich wheel ({name}), which is for laptops", _USE_THE_SITES)
+        return Finding(
+            WARNING,
+            "MPI",
+            f"mpi4py loads the mpich wheel ({name}), which is for laptops",
+            _USE_THE_SITES + cray.advice(),
+        )
     return Finding(OK, "MPI", f"{name}. To check it with a launcher: {found or 'srun'} -n 2 argomle doctor")
 
 

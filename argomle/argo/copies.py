@@ -26,7 +26,8 @@ def choose(head: np.ndarray, variables: int, unique: bool) -> Choice:
     """The best data mode wins, then a core file over a synthetic one, then the newest, then the first.
 
     A variable comes from the best copy whose file holds it, so oxygen is not lost to a core file. Tables that tie
-    fill each other's gaps, so one profile may be spread over a file for each level.
+    fill each other's gaps, so one profile may be spread over a file for each level. Secondary profiles give what
+    the others have no value of.
     """
     count = len(head)
     if not unique or not count:
@@ -54,6 +55,11 @@ def choose(head: np.ndarray, variables: int, unique: bool) -> Choice:
     for bit in (np.uint32(1 << index) for index in range(variables)):
         best_tier = np.minimum.reduceat(np.where(carried & bit, tier, count + 1), starts)
         given |= np.where(tier == best_tier[of_profile], valued & bit, np.uint32(0))
+        offers = head["secondary"][order] & (valued & bit > 0)
+        if offers.any():
+            offers &= (np.bitwise_or.reduceat(given, starts) & bit == 0)[of_profile]
+            best_tier = np.minimum.reduceat(np.where(offers, tier, count + 1), starts)
+            given[offers & (tier == best_tier[of_profile])] |= bit
         carriers = np.flatnonzero(carried & bit)
         speaks[order[carriers[np.diff(of_profile[carriers], prepend=-1) > 0]]] |= bit
     reason = head["reason"][order[starts]]

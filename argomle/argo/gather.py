@@ -30,7 +30,14 @@ class Gathered:
         counts = Counter(dict(enumerate(np.bincount(choice.reason).tolist())))
         counts[Reason.SECONDARY_SAMPLING] += sum(contents.secondary for _, contents in batches)
         counts[Reason.NO_GOOD_SAMPLES] += sum(contents.empty for _, contents in batches)
-        counts[Reason.DUPLICATE] += len(head) - len(choice.best)
+        copies = np.ones(len(head), bool)
+        copies[choice.best] = False
+        secondary = copies & head["secondary"]
+        joined = secondary & (choice.gives > 0)  # these are parts of their primary profiles
+        unused = secondary & ~joined & request.policy.primary_only
+        self.joined = int(joined.sum())
+        counts[Reason.SECONDARY_SAMPLING] += int(unused.sum())
+        counts[Reason.DUPLICATE] += int((copies & ~joined & ~unused).sum())
         self.read = counts.total()
         self.dropped = {reason.name.lower(): counts[reason] for reason in Reason if reason and counts[reason]}
         placed = choice.best[(choice.reason == 0) | (choice.reason > Reason.OUTSIDE_REGION)]

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from argomle.argo.profiles import BLANK, NO_FLAG, PRES, Profiles
-from argomle.argo.times import EARLIEST, LATEST, calendar_months
+from argomle.argo.times import EARLIEST, LATEST, calendar_months, is_a_date
 from argomle.config.inputs import Input, span_of
 from argomle.field.calendar import to_days
 
 WHOLE_PROFILE_VARIABLES = ("temp", "psal")
 BIOGEOCHEMICAL = (
-    "doxy", "oxygen", "chl", "cphl", "fluor", "bbp", "cdom", "nitrate", "ph_", "bisulfide",
-    "turbidity", "cp6", "down", "up_",
+    "dox", "oxy", "o2", "osat", "dissolved", "molar_doxy", "chl", "cphl", "flu2", "fluor", "bbp", "cdom", "nitrate",
+    "no3", "ntaw", "ntra", "ph_", "phph", "ph25", "bisulfide", "turbidity", "tur4", "cp6", "down", "up_", "lgh",
 )  # fmt: skip
 _ROUNDING_DAYS = 1e-9
 _ROUNDING_DEGREES = 1e-9
@@ -41,6 +41,7 @@ class Policy:
     max_pres_gap: float = np.inf
     unique: bool = True
     biogeochemical_flags: tuple[int, ...] = (5,)  # good as well: chlorophyll is flagged 5 once corrected for quenching
+    biogeochemical_pressure_flags: tuple[int, ...] = (8,)  # the CTD's pressure, interpolated to another sensor's sample
 
 
 POLICIES = {
@@ -61,7 +62,7 @@ POLICIES = {
 def policy_of(settings: Input) -> Policy:
     rules = settings.qc.model_dump(exclude_none=True)
     rules |= {name: tuple(rule) for name, rule in rules.items() if isinstance(rule, list)}
-    rules |= {"biogeochemical_flags": ()} if "sample_flags" in rules else {}
+    rules |= {"biogeochemical_flags": (), "biogeochemical_pressure_flags": ()} if "sample_flags" in rules else {}
     return dataclasses.replace(POLICIES[settings.policy], **rules)
 
 
@@ -74,6 +75,7 @@ class Reason(enum.IntEnum):
     NO_POSITION = enum.auto()
     POSITION_FLAG = enum.auto()
     NO_TIME = enum.auto()
+    TIME_OUTSIDE_1800_TO_2200 = enum.auto()
     TIME_FLAG = enum.auto()
     OUTSIDE_PERIOD = enum.auto()
     OUTSIDE_REGION = enum.auto()
@@ -103,13 +105,29 @@ def among(codes: np.ndarray, allowed: Sequence[int | str]) -> np.ndarray:
     return _lookup(tuple(allowed)).take(codes)
 
 
+def is_biogeochemical(name: str) -> bool:
+    return name == "ph" or name.startswith(BIOGEOCHEMICAL)
+
+
 def good_samples(profiles: Profiles, name: str, policy: Policy) -> np.ndarray:
     good = np.isfinite(profiles.values[name])
     if name in profiles.flags:
-        good &= among(
-            profiles.flags[name], policy.sample_flags + policy.biogeochemical_flags * name.startswith(BIOGEOCHEMICAL)
-        )
+        good &= among(profiles.flags[name], policy.sample_flags + policy.biogeochemical_flags * is_biogeochemical(name))
     return good
+
+
+def usable_samples(profiles: Profiles, policy: Policy, biogeochemical: bool) -> np.ndarray:
+    """The samples of kept profiles that have a good pressure, for a CTD's variables or for biogeochemical ones."""
+    kept = profiles.head["reason"] == 0
+    if policy.primary_only and not biogeochemical:
+        kept &= ~profiles.head["secondary"]
+    usable = np.repeat(kept, profiles.sizes)
+    if PRES in profiles.values:
+        usable &= np.isfinite(profiles.values[PRES])
+    if PRES in profiles.flags:
+        allowed = policy.sample_flags + policy.biogeochemical_pressure_flags * biogeochemical
+        usable &= among(profiles.flags[PRES], allowed)
+    return usable
 
 
 def judge(profiles: Profiles, policy: Policy, settings: Input) -> np.ndarray:
@@ -117,10 +135,9 @@ def judge(profiles: Profiles, policy: Policy, settings: Input) -> np.ndarray:
     head = profiles.head
     timed = (head["time"] >= EARLIEST) & (head["time"] < LATEST)
     broken = {
-        Reason.SECONDARY_SAMPLING: head["secondary"] & policy.primary_only,
+        Reason.SECONDARY_SAMPLING: head["secondary"] & policy.primary_only & ~_has_biogeochemistry(profiles),
         Reason.NO_POSITION: ~(np.abs(head["lat"]) <= 90) | np.isnan(head["lon"]),
         Reason.POSITION_FLAG: ~among(head["position_flag"], policy.position_flags),
-        Reason.NO_TIME: ~timed,
         Reason.TIME_FLAG: ~among(head["time_flag"], policy.time_flags),
         Reason.EXCLUDED: head["barred"] == (1 << len(settings.variables)) - 1,
         Reason.DATA_MODE: ~among(head["mode"], (*policy.data_modes, " ")),
@@ -128,6 +145,9 @@ def judge(profiles: Profiles, policy: Policy, settings: Input) -> np.ndarray:
         Reason.EARLY_CYCLE: (head["cycle"] >= 0) & (head["cycle"] < policy.min_cycle),
         Reason.PRESSURE_ERROR: head["pres_error"] >= policy.max_pres_error,
     }
+    if not timed.all():
+        broken[Reason.NO_TIME] = ~is_a_date(head["time"])
+        broken[Reason.TIME_OUTSIDE_1800_TO_2200] = ~timed
     if settings.years or settings.months or settings.times:
         broken[Reason.OUTSIDE_PERIOD] = ~in_period(np.where(timed, head["time"], 0.0), settings)
     if settings.lat or settings.lon:
@@ -165,6 +185,14 @@ def in_region(lat: np.ndarray, lon: np.ndarray, settings: Input) -> np.ndarray:
         width = (east - west) % 360 or 360
         inside &= (lon - west + _ROUNDING_DEGREES) % 360 <= width + 2 * _ROUNDING_DEGREES
     return inside
+
+
+def _has_biogeochemistry(profiles: Profiles) -> np.ndarray:
+    """Such sensors often have a sampling scheme of their own, which is secondary only in name."""
+    holds = np.zeros(len(profiles.head), bool)
+    for name in filter(is_biogeochemical, profiles.values):
+        holds[profiles.owners()[np.isfinite(profiles.values[name])]] = True
+    return holds
 
 
 def _any_flagged(profiles: Profiles, policy: Policy) -> np.ndarray:

@@ -10,8 +10,9 @@ from argomle.argo.exclusions import excluded
 from argomle.argo.layers import LeftOut, Samples
 from argomle.argo.levels import in_order, neighbours, to_levels, widest_gaps
 from argomle.argo.profiles import BLANK, NO_FLAG, PRES, TABLE, Profiles, differs
-from argomle.argo.qc import Reason, good_samples, judge
+from argomle.argo.qc import Reason, among, good_samples, is_biogeochemical, judge, usable_samples
 from argomle.argo.readers.reading import Reading, Unreadable, Unsettled
+from argomle.argo.times import calendar_months, years_later
 from argomle.argo.units import convert
 
 
@@ -24,9 +25,12 @@ def reduce_profiles(profiles: Profiles, reading: Reading, levels: list[float] | 
             "pressure), or name its pressure column with input.columns: {pres: NAME}"
         )
     _note_missing_flags(profiles, reading)
+    if request.settings.shift_years:
+        head["time"] = years_later(head["time"], request.settings.shift_years)
     if request.exclusions:
         _exclude(profiles, reading)
     head["reason"] = judge(profiles, request.policy, request.settings)
+    _note_years_out_of_range(head, reading)
     values = np.full((*request.shape(levels), len(head)), np.nan)
     water, sampled = _Water(profiles, reading), list[np.ndarray]()
     # Summaries go first: they compute at every sample, and what follows then finds its few samples ready.
@@ -58,6 +62,7 @@ def reduce_profiles(profiles: Profiles, reading: Reading, levels: list[float] | 
         for good in sampled:
             any_good = np.diff(np.searchsorted(np.flatnonzero(good), water.bounds)) > 0
             head["reason"][empty & any_good] = Reason.NO_VALUE_AT_LEVELS.value
+        _note_flagged_pressures(water)
     return head, values
 
 
@@ -68,9 +73,7 @@ class _Water:
         self.profiles, self.reading, self.settings = profiles, reading, reading.settings
         self.count, self.owner = len(profiles.head), profiles.owners()
         self.bounds = np.r_[0, np.cumsum(profiles.sizes)]
-        self.usable = np.repeat(profiles.head["reason"] == 0, profiles.sizes)
-        if PRES in profiles.values:
-            self.usable &= good_samples(profiles, PRES, reading.request.policy)
+        self._usable: dict[bool, np.ndarray] = {}  # for biogeochemical variables, and for the rest
         self._good: dict[Any, np.ndarray] = {}
         self._computed: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # name -> values, and which are known
 
@@ -101,7 +104,10 @@ class _Water:
             key += ("temp",)  # as in every other formula, so that `sa` and `ct` come from the same samples
         if key not in self._good:
             parts = (good_samples(profiles, n, policy) if flags else np.isfinite(profiles.values[n]) for n in key[1:])
-            self._good[key] = functools.reduce(np.logical_and, parts, self.usable)
+            biogeochemical = all(map(is_biogeochemical, key[1:]))
+            if biogeochemical not in self._usable:
+                self._usable[biogeochemical] = usable_samples(profiles, policy, biogeochemical)
+            self._good[key] = functools.reduce(np.logical_and, parts, self._usable[biogeochemical])
         return self._good[key]
 
     def at_levels(self, name: str, good: np.ndarray, levels: list[float] | None) -> np.ndarray:
@@ -205,6 +211,31 @@ def _count_rows(water: _Water) -> None:
     counts = np.bincount(np.argmax(list(reasons.values()), axis=0), minlength=len(reasons))
     water.reading.rows.update(dict(zip(reasons, counts.tolist(), strict=True)))
     head["rows"] = np.bincount(owner[kept], minlength=len(head))
+
+
+def _note_years_out_of_range(head: np.ndarray, reading: Reading) -> None:
+    outside = head["time"][head["reason"] == Reason.TIME_OUTSIDE_1800_TO_2200]
+    if len(outside):
+        year = int(calendar_months(outside.min(keepdims=True))[0][0])
+        shift = 2001 - year + (reading.settings.shift_years or 0)
+        note = "years out of range, as a model's may be, can be moved with input.shift_years"
+        reading.notes.setdefault(note, f"`shift_years: {shift}` makes year {year} into 2001")
+
+
+def _note_flagged_pressures(water: _Water) -> None:
+    profiles = water.profiles
+    policy = water.reading.request.policy
+    lost = profiles.head["reason"] == Reason.NO_GOOD_SAMPLES
+    if PRES not in profiles.flags or not lost.any():
+        return
+    flagged = np.flatnonzero(lost[water.owner])
+    flagged = flagged[~among(profiles.flags[PRES][flagged], policy.sample_flags)]
+    if not len(flagged):
+        return
+    for name in profiles.values.keys() & water.settings.variables:
+        if len(rows := flagged[good_samples(profiles, name, policy)[flagged]]):
+            note = "profiles with good values are dropped for their pressure flags, which input.qc.sample_flags judges"
+            water.reading.notes.setdefault(note, f"flag {chr(profiles.flags[PRES][rows[0]])!r}")
 
 
 def _note_missing_flags(profiles: Profiles, reading: Reading) -> None:

@@ -91,6 +91,8 @@ def report_of(
     for note, place in places.items():
         more = f", and {_count(counts[note] - 1, 'more file')}" if counts[note] > 1 else ""
         notes.append(f"{note} ({place}{more})")
+    if gathered.joined:
+        notes.append(f"{_count(gathered.joined, 'secondary profile')} gave their variables to the primary ones")
     if kept := len(gathered.rows):
         variables = gathered.request.settings.variables
         notes += [f"no profile has a value of {name}" for name in variables if not gathered.profiles_with(name)]
@@ -151,7 +153,7 @@ def require_data(report: IngestReport, contents: list[Contents], request: Reques
                     f"{key}: no input holds `{name}`. "
                     + (f"Did you mean `{near[0]}`? " if near else "")
                     + (f"There are: {', '.join(name[:40] for name in offered[:30])}. " if offered else "")
-                    + f"Set {key} to what the files hold."
+                    + f"Set {key} to what the files hold, or name its column with input.columns: {{{name}: NAME}}."
                 )
         settled = {key for batch in contents for key in batch.settled}
         for key, column in request.settings.columns.items():

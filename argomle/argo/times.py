@@ -3,13 +3,14 @@
 import functools
 import re
 import warnings
+from typing import Any
 
 import cftime
 import numpy as np
 
-from argomle.field.calendar import to_days
+from argomle.field.calendar import month_number, month_start, to_days
 
-EARLIEST, LATEST = -54786.0, 91676.0  # 1800 and 2201: a time outside is a fill value or a mistake
+EARLIEST, LATEST = -54786.0, 91676.0  # 1800 and 2201: a time outside is a fill value, a mistake or a model's
 
 _PER_DAY = {
     name: count
@@ -34,6 +35,8 @@ _SCALES = {
     "unix": (86400.0, -631152000.0),
 }
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian")
+_OTHER_SPELLINGS = {"no_leap": "noleap", "365_days": "noleap", "thirty_day_months": "360_day", "360_days": "360_day"}
+_SHORTEST_MONTH = 28
 _SINCE = re.compile(
     r"\s*([a-z]+)\s+since\s+(-?\d{1,4})-(\d\d?)-(\d\d?)(?:[t ]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
     r"\s*(?:z|utc|gmt)?\s*(?:([-+]?)(\d\d?):?(\d\d)?)?\s*"
@@ -99,13 +102,53 @@ def from_numbers(numbers: np.ndarray, units: str, calendar: str = "standard") ->
 
 
 def _from_model_calendar(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray | None:
-    """The real dates of the same names, NaN for such as 30 February."""
     distinct, index = np.unique(numbers, return_inverse=True)
     known, time = np.isfinite(distinct), np.full(len(distinct), np.nan)
     try:
-        dates = cftime.num2date(distinct[known], re.sub(r"(?<=\d)[tz]", " ", units), calendar)
+        dates = cftime.num2date(
+            distinct[known], re.sub(r"(?<=\d)[tz]", " ", units), _OTHER_SPELLINGS.get(calendar, calendar)
+        )
     except (ValueError, OverflowError):
         return None
-    parts = [(at.year, at.month, at.day + (at.hour + at.minute / 60 + at.second / 3600) / 24) for at in dates]
-    time[known] = from_parts(*np.reshape(parts, (-1, 3)).T)
+    time[known] = from_model_dates(dates)
     return time[index]
+
+
+def holds_model_dates(column: Any) -> bool:
+    """As xarray decodes the times of a model's calendar."""
+    is_objects = isinstance(column, np.ndarray) and column.dtype == object
+    return is_objects and any(isinstance(item, cftime.datetime) for item in column[:1000])
+
+
+def from_model_dates(dates: np.ndarray) -> np.ndarray:
+    """The real dates of the same names as these cftime dates; NaN for anything else."""
+    parts = {
+        at: (12 * at.year + at.month - 1, at.day + (at.hour + at.minute / 60 + at.second / 3600) / 24, at.daysinmonth)
+        for at in set(dates)
+        if isinstance(at, cftime.datetime)
+    }
+    month, day, length = np.reshape([parts.get(at, (0, np.nan, 0)) for at in dates], (-1, 3)).T
+    return _in_real_month(month.astype(int), day, length)
+
+
+def _in_real_month(month: np.ndarray, day: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """Where a month of `length` days is longer than the real one, its last days share what there is of the end."""
+    start = month_start(month)
+    real = month_start(month + 1) - start
+    squeezed = (length > real) & (day > _SHORTEST_MONTH)
+    share = (real - _SHORTEST_MONTH + 1) / np.maximum(length - _SHORTEST_MONTH + 1, 1)
+    return start + np.where(squeezed, _SHORTEST_MONTH + (day - _SHORTEST_MONTH) * share, day) - 1
+
+
+def is_a_date(time: np.ndarray) -> np.ndarray:
+    """In the years 0 to 9999, which leaves out fill values."""
+    return (time >= month_start(0)) & (time < month_start(12 * 10_000))
+
+
+def years_later(time: np.ndarray, years: int) -> np.ndarray:
+    """The dates of the same names, so many years on."""
+    dated = is_a_date(time)
+    month = month_number(np.floor(np.where(dated, time, 0)))
+    day = time - month_start(month) + 1
+    length = month_start(month + 1) - month_start(month)
+    return np.where(dated, _in_real_month(month + 12 * years, day, length), np.nan)

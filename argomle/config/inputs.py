@@ -208,6 +208,9 @@ class Input(Section):
         None, description=f'for times that are bare numbers: {", ".join(TIME_SCALES)} or "days since 2000-01-01"'
     )
     time_zone: str = Field("UTC", description="of dates written without one, as Europe/Paris or +02:00")
+    shift_years: int | None = Field(
+        None, ge=-9999, le=2200, description="added to every date, as 1950 makes a model's year 61 into 2011"
+    )
     depth_units: Literal["m", "dbar"] | None = Field(None, description="of a depth column; m is converted to dbar")
     units: dict[str, Annotated[_Name, BeforeValidator(_as_text)]] = Field(
         {}, description="where a file gives none that are understood, as {temp: degC}"

@@ -66,13 +66,6 @@ def test_values_over_layers_never_come_back_at_pressures(read):
         read(first.isel(layer=1), variables=["temp", "heat_content"], levels=None)
 
 
-def test_potential_temperature_is_not_taken_for_that_in_situ(read):
-    data = own_table().to_xarray()
-    data.temp.attrs["standard_name"] = "sea_water_potential_temperature"
-    with pytest.raises(InputError, match="TEOS-10 starts from in-situ"):
-        read(data, variables="ct", levels=[100])
-
-
 @pytest.mark.parametrize("name", ["TEMP_Q", "T_qual", "temp_status"])
 def test_flags_under_a_rare_name_are_asked_about(read, name):
     with pytest.raises(InputError, match="looks like quality flags"):

@@ -95,7 +95,7 @@ WOD = Archive(
     ("wod_unique_cast", "z_wodflag", "temperature_wodflag", "z_row_size"),
     _NOT_A_FLOAT | {"date": "", "depth": "z"},
     scale="wod",
-    flags={"*": "{}_wodflag {}_wodprofileflag"},
+    flags={"*": "{}_wodflag {}_iquodflag {}_wodprofileflag"},
     cast="wod_unique_cast",
 )
 COPERNICUS = Archive(

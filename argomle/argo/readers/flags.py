@@ -62,7 +62,7 @@ _MEANINGS = {
     "3": r"(probably|potentially)_bad|questionable|suspect|correct[ai]ble|doubtful|uncertain",
     "4": r"bad|fail|reject|(not_|un|in)(good|accept|valid)",
     "2": r"probably_good|nominal|replicate|despiked",
-    "1": r"good|pass|accept|^ok$|^valid|no_problem",
+    "1": r"good|best|excellent|pass|accept|^ok$|^valid|no_problem",
 }
 _FLAG_WORDS = r"qualitycontrol|quality|flags?|flg|qc|qf|qv|qa"
 

@@ -7,8 +7,10 @@ import numpy as np
 from argomle.argo import times
 from argomle.argo.profiles import BLANK, CORE, PRES, SYNTHETIC, Profiles, new_head, wrap_longitude
 from argomle.argo.readers.arrays import Arrays, joined
-from argomle.argo.readers.names import Names
+from argomle.argo.readers.model_output import SALINITY, mended
+from argomle.argo.readers.names import Names, usual_name
 from argomle.argo.readers.reading import NotProfiles, Reading, Unreadable
+from argomle.argo.temperatures import IN_SITU, Kind, kind_of
 from argomle.field.calendar import to_days
 
 SAMPLES_AT_A_TIME = 2_000_000
@@ -42,21 +44,29 @@ class GdacFile:
     def profiles(self) -> Iterator[Profiles]:
         self.names = Names(self.arrays.variables, self.reading)
         self.columns = {name: self._column(name) for name in self.reading.request.wanted}
+        not_in_situ: dict[str, Kind] = {}
         for name, column in self.columns.items():
             if column:
-                self.reading.units[name] = str(self.arrays.attr(column, "units")[0] or "")
+                units, *labels = self.arrays.attr(column, "units", "long_name", "standard_name")
+                self.reading.units[name] = str(units or "")
+                if usual_name(name) == "temp" and (kind := kind_of(labels)) and kind != IN_SITU:
+                    not_in_situ[name] = kind
+        is_a_model_s = bool(not_in_situ) or "pres_qc" not in self.known  # as are floats simulated in this layout
         if not all(self.columns.values()):
             self.reading.offered = [
                 name
                 for name in self.known
                 if f"{name}_adjusted" in self.known or (name.endswith("_error") and name != "pres_adjusted_error")
             ]
+        if is_a_model_s:
+            self.columns[SALINITY] = self._column("psal")
         count, levels = (self.arrays.size(dim) for dim in self.dims)
         if levels > SAMPLES_AT_A_TIME:
             raise Unreadable(f"it has {levels:,} levels in a profile, over the limit of {SAMPLES_AT_A_TIME:,}")
         step = SAMPLES_AT_A_TIME // max(levels, 20)
         for start in range(0, count, step):
-            yield self._block(slice(start, min(start + step, count)))
+            profiles = self._block(slice(start, min(start + step, count)))
+            yield mended(profiles, not_in_situ, self.reading) if is_a_model_s else profiles
 
     def _column(self, name: str) -> str | None:
         column = self.names.quantity(name) or self.names.quantity(name, "_adjusted")
@@ -133,10 +143,13 @@ class GdacFile:
 
     def _time(self, rows: slice) -> np.ndarray:
         juld = self.arrays.raw(self.known["juld"], rows)
+        if times.holds_model_dates(juld):
+            return times.from_model_dates(juld)
         if juld.dtype.kind == "M":
             return to_days(juld)
-        units = str(self.arrays.attr(self.known["juld"], "units")[0] or "juld")
-        time = times.from_numbers(np.where(juld == 999999, np.nan, juld), units if "since" in units else "juld")
+        units, calendar = self.arrays.attr(self.known["juld"], "units", "calendar")
+        units = str(units) if "since" in str(units) else "juld"
+        time = times.from_numbers(np.where(juld == 999999, np.nan, juld), units, str(calendar or "standard").lower())
         if time is None:
             raise Unreadable(f"JULD has units {units!r}, which are not a time such as 'days since 1950-01-01'")
         return time

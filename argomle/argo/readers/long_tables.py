@@ -10,6 +10,7 @@ import pandas as pd
 from argomle.argo.profiles import PRES, Profiles, differs
 from argomle.argo.readers import cells
 from argomle.argo.readers.names import SYNONYMS, Names, usual_name
+from argomle.argo.readers.possible import FILL
 from argomle.argo.readers.reading import Reading, Unreadable, Unsettled
 from argomle.argo.readers.regroup import regroup
 from argomle.argo.readers.spelling import bare_key
@@ -51,7 +52,7 @@ def widened(table: Table, reading: Reading) -> Table:
     place = [found for role in ("time", "lat", "lon", "pres", "depth", "float_id") if (found := names.role(role))]
     chooses = reading.request.policy.values == "by_mode" and not names.role("data_mode") and place
     free = [name for name in units if name not in reading.settings.columns.values()]
-    superseded = _adjusted_samples(table, label, value, place, free) if chooses else {}
+    superseded = _adjusted_samples(table, label, value, place, free, reading) if chooses else {}
 
     def chunks(wanted: list[str]) -> Iterator[Chunk]:
         own = [sources[column][0] if column in sources else column for column in wanted]
@@ -90,17 +91,19 @@ def _samples(chunk: Chunk, place: list[str]) -> np.ndarray:
 
 
 def _adjusted_samples(
-    table: Table, label: str, value: str, place: list[str], names: list[str]
+    table: Table, label: str, value: str, place: list[str], names: list[str], reading: Reading
 ) -> dict[str, np.ndarray]:
     """For a variable such as TEMP, the samples that have a value of TEMP_ADJUSTED, which then takes its place."""
     twins = {raw: name for raw in names for name in names if name.lower() == f"{raw.lower()}_adjusted"}
     found: dict[str, list[np.ndarray]] = {raw: [np.empty(0, np.uint64)] for raw in twins}
     for chunk in table.chunks(list(dict.fromkeys([label, value, *place]))) if twins else ():
-        (labels, index), (values, which) = cells.distinct(chunk[label]), cells.distinct(chunk[value])
-        held = pd.to_numeric(pd.Series(values, dtype=object).str.replace(",", "."), errors="coerce").abs().lt(9999)
+        labels, index = cells.distinct(chunk[label])
+        decimal = reading.settings.decimal or cells.decimal_mark(chunk[value], angle=False) or "."
+        values = cells.numbers(chunk[value], value, decimal)[0]
+        held = (np.abs(values) < 1e30) & (values != FILL) & ~cells.is_missing(values, reading.settings.missing)
         samples = _samples(chunk, place)
         for raw, name in twins.items():
-            found[raw].append(samples[(np.array(labels, object) == name)[index] & held.to_numpy()[which]])
+            found[raw].append(samples[(np.array(labels, object) == name)[index] & held])
     return {raw: np.concatenate(parts) for raw, parts in found.items()}
 
 

@@ -81,6 +81,12 @@ _DESCRIBED = {
     "other_depth": r"depth|ADEPZZ01|DEPHPR01",
     "cast": r"profile_id",
 }
+# The codes for every other instrument and method, which count where those above find nothing. Not their errors.
+_OTHER_CODES = {
+    "temp": r"TEMP(?!SD|ER|DF|SE)[A-Z0-9]{4}",
+    "psal": r"PSAL(?!SD|ER|DF|SE)[A-Z0-9]{4}|SSAL(?!SD|ER)[A-Z0-9]{4}",
+    "doxy": r"DOX[MY](?!SD|ER|DF|SE)[A-Z0-9]{4}",
+}
 
 
 def usual_name(name: str) -> str | None:
@@ -149,8 +155,16 @@ class Names:
             return any(re.fullmatch(_DESCRIBED[role], str(label).rpartition(":")[2]) for label in labels)
 
         found = list(filter(says, self.columns)) if role in _DESCRIBED and self._attrs is not None else []
+        if not found and role in _OTHER_CODES and self._attrs is not None:
+            found = [column for column in self.columns if re.fullmatch(_OTHER_CODES[role], self._code(column))]
         found = [column for column in found if not column.lower().endswith("_adjusted")]
         return self._only(found[:1] if role == "cast" else found, role.removeprefix("other_"))
+
+    def _code(self, column: str) -> str:
+        """SeaDataNet's parameter code, from the file's header or from the column's own heading."""
+        stated = (self._attrs or {}).get(column, {}).get("sdn_parameter_urn", "")
+        headed = re.search(r"\((\w{8})(?:_[A-Z]{4})?\)(?!_qc)", column)
+        return str(stated).rpartition(":")[2] or (headed[1] if headed else "")
 
     def given(self, key: str) -> str | None:
         """The column that `input.columns` names, if this file has it."""

@@ -29,7 +29,7 @@ def points_table(arrays: Arrays, reading: Reading) -> Table:
         flags = [
             name
             for name in flags
-            if "flag_masks" not in attrs[name] and not re.search("origflag|_dm$|tests$", name.lower())
+            if "flag_masks" not in attrs[name] and not re.search("origflag|sigfigs|_dm$|tests$", name.lower())
         ]
         own["flags"] = sorted(flags, key=lambda name: not re.search("primary|agg|rollup", name))
     reading.empty_profiles += layout.empty_profiles()

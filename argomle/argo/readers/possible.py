@@ -10,7 +10,6 @@ from argomle.argo.readers.reading import Unsettled
 from argomle.argo.units import USUAL, UnitsError, conversion, convert, convertible, understood
 
 FILL = -1e10  # of WOD, ODV and FloatViz
-_NOT_IN_SITU = ("sea_water_potential_temperature", "sea_water_conservative_temperature")
 _NINES = (99, 99.9, 99.99, 100, 999, 999.9, 999.99, 9999.9, 9999.99)  # other fills, to two decimals
 
 
@@ -24,15 +23,6 @@ class Possible:
         self.kind = (
             usual_name(name) if usual_name(column) or convertible(self.units, "K") or layout.archive.foreign else None
         )
-        described = layout.table.attrs.get(column, {}).get("standard_name")
-        if name == "temp" and described in _NOT_IN_SITU and not layout.names.given(name):
-            found = f"{column!r} is {str(described).replace('_', ' ')}"
-            if "sa" in layout.reading.request.wanted_from(layout.family):
-                raise Unsettled(
-                    f"{found}, and TEOS-10 starts from in-situ temperature. Convert it with gsw, or name "
-                    "the right column with input.columns: {temp: NAME}, or {ct: NAME} for Conservative Temperature"
-                )
-            self.reading.notes[f"{found}, and is taken as temp"] = ""
         self.limits: tuple[float, float] | None = None
         self.reading.units[name] = self.reading.units.get(name) or self.units
 

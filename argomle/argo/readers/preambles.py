@@ -10,6 +10,7 @@ from argomle.argo.readers.reading import Unreadable
 from argomle.argo.readers.spelling import bare_key, split_units
 from argomle.field.calendar import to_times
 
+_AS_A_TABLE = "which argomle does not read. Write a table with columns time, lat, lon, pres and temp"
 # Formats that are known and not read, by how they begin.
 _NOT_READ = {
     r"\s*<(!doctype|html|\?xml)": "a web page or XML, perhaps from a failed download, and not a table",
@@ -21,6 +22,9 @@ _NOT_READ = {
     "read. In WODselect, ask for the ragged-array NetCDF format",
     r"EXPOCODE +\S+ +WHP-ID": "the old WOCE format, which argomle does not read. CCHDO has the same cruise in its "
     "exchange and NetCDF formats",
+    r"\s*ODF_HEADER": f"a Canadian ODF file, {_AS_A_TABLE}",
+    r"(\*.*\n){0,2}\*IOS HEADER": f"an IOS Shell file, {_AS_A_TABLE}",
+    r"// *(THIS IS A MK21|MK21 EXPORT|This is a MK21)": f"a Sippican EDF file, {_AS_A_TABLE}",
     r"netcdf \S+ \{": "the text (CDL) of a NetCDF file. Give the file itself, or make it with `ncgen -o FILE.nc`",
 }
 _FLAG_HEADING = re.compile(r"Q[VF](?::\s*([^:]*)(?::(.*))?)?", re.IGNORECASE)

@@ -1,5 +1,6 @@
 """From any table with a row for each sample to profiles."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 
@@ -9,14 +10,18 @@ import pandas as pd
 from argomle.argo.profiles import BLANK, NO_FLAG, PRES, TABLE, Profiles, new_head
 from argomle.argo.qc import among
 from argomle.argo.readers import cells, doubts, long_tables
+from argomle.argo.readers.archives import ARGO
 from argomle.argo.readers.casts import join_casts
 from argomle.argo.readers.flags import BAD, FlagColumn, overruled
 from argomle.argo.readers.gdac import is_secondary
+from argomle.argo.readers.model_output import SALINITY, mended
+from argomle.argo.readers.names import usual_name
 from argomle.argo.readers.placing import Family, Placing, main_column
 from argomle.argo.readers.possible import Possible
-from argomle.argo.readers.reading import Reading
+from argomle.argo.readers.reading import Reading, Unsettled
 from argomle.argo.readers.regroup import regroup
 from argomle.argo.readers.table import Chunk, NoData, Table
+from argomle.argo.temperatures import IN_SITU, Kind, kind_of
 from argomle.argo.units import convertible
 
 HIGHEST = 50.0  # dbar or metres above the surface, by which no sensor is out
@@ -34,9 +39,11 @@ def read_table(table: Table, reading: Reading, part: str = "") -> Iterator[Profi
     if layout.verticals:
         parts = join_casts(parts, layout.casts_are_named, keep_apart=bool(layout.archive.cast))
     if table.long:
-        yield from long_tables.merged(parts, reading, bool(layout.verticals))
-    else:
-        yield from regroup(parts, reading.request.scratch) if layout.verticals else parts
+        parts = long_tables.merged(parts, reading, bool(layout.verticals))
+    elif layout.verticals:
+        parts = regroup(parts, reading.request.scratch)
+    for profiles in parts:
+        yield mended(profiles, layout.not_in_situ, reading) if layout.may_be_a_model_s else profiles
     if not layout.filled:
         raise NoData("it has column names but no rows of data")
     reading.rows.update(read=layout.top + len(table.passed_over), not_data=len(table.passed_over))
@@ -78,13 +85,36 @@ class _Layout(Placing):
         used += [column for _, family in families for column in family.values()]
         unflagged = {name: main_column(f) for name, f in self.quantities.items() if not self.judges[main_column(f)]}
         self.unused_flags = doubts.UnusedFlags(self, unflagged, used)
-        self.needed = [column for column in dict.fromkeys([*used, *self.unused_flags.columns]) if column]
+        self.not_in_situ = self._temperatures_not_in_situ()
+        self.may_be_a_model_s = archive is not ARGO or bool(self.not_in_situ)
+        self.salinity = self._salinity_column()
+        needed = [*used, *self.unused_flags.columns, self.salinity]
+        self.needed = [column for column in dict.fromkeys(needed) if column]
         if not all(name in self.quantities for name in reading.request.stored):
             reading.offered = [name.strip().lower() for name in table.columns if name not in used][:100]
         nowhere = new_head(1, TABLE)
         nowhere[["time", "lat", "lon"]] = np.nan
         self.last: np.ndarray | None = nowhere  # the row above the next chunk, if rows are filled down
         self.filled = 0  # rows that hold anything
+
+    def _temperatures_not_in_situ(self) -> dict[str, Kind]:
+        kinds: dict[str, Kind] = {}
+        for name, family in self.quantities.items():
+            column = main_column(family)
+            attrs = self.table.attrs.get(column, {})
+            labels = [attrs.get(key) for key in ("long_name", "standard_name", "sdn_parameter_urn")]
+            kind = kind_of(labels if self.names.given(name) else [*labels, column])
+            if usual_name(name) == "temp" and kind and kind != IN_SITU:
+                kinds[name] = kind
+        return kinds
+
+    def _salinity_column(self) -> str | None:
+        """One that is not asked for, but tells water from land and converts temperatures. It may refuse no file."""
+        if not self.may_be_a_model_s or "psal" in self.quantities or self.table.long:
+            return None
+        with contextlib.suppress(Unsettled):
+            return self.names.quantity("psal") or next(iter(self.names.among("so sa absolute_salinity")), None)
+        return None
 
     def _spare_columns(self, name: str) -> list[str]:
         """What stands in where a variable's own column is empty, as a bottle's salinity does for the CTD's."""
@@ -104,7 +134,11 @@ class _Layout(Placing):
         spelled = names.quantity(name, ending + "_qc")
         if names.given(name + ending + "_qc") or not own:
             own = [spelled] if spelled else self.table.attrs.get(column, {}).get("flags", [])
-        own = own or [found for end in ("_qc", "_adjusted_qc") if (found := names.quantity(name, end))][:1]
+        usual = [found for end in ("_qc", "_adjusted_qc") if (found := names.quantity(name, end))]
+        own = own or usual[:1]
+        if self.archive is not ARGO and not names.given(name + ending + "_qc"):
+            ancillary = self.table.attrs.get(column, {}).get("flags", [])
+            own = own + [flags for flags in ancillary if flags not in own + usual]
         return own + names.among("QV:ODV:SAMPLE") if own else []
 
     def _head_flags(self, role: str, *columns: str) -> list[str]:
@@ -141,6 +175,9 @@ class _Layout(Placing):
         if self.table.long and self.quantities:
             empty = ~valued
         self.reading.rows["other_variable" if self.table.long else "no_value"] += int(empty.sum())
+        if self.salinity:
+            salinity = cells.numbers(chunk[self.salinity], self.salinity, self.decimal or ".")[0]
+            rows.values[SALINITY] = np.where((salinity > -9) & (salinity < 70), salinity, np.nan)
         return rows.take(np.flatnonzero(~empty)) if empty.any() else rows
 
     def _add_pressure(self, rows: Profiles, chunk: Chunk) -> None:

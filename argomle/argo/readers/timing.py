@@ -87,6 +87,8 @@ class TimeColumns:
             zone, data = "UTC" if data.type.tz else zone, data.to_numpy(zero_copy_only=False)
         if isinstance(data, np.ndarray) and data.dtype.kind == "M":
             time = to_days(data)
+        elif times.holds_model_dates(data):
+            time = times.from_model_dates(data)
         elif _holds_numbers(data, decimal):
             numbers, odd = cells.numbers(data, column, decimal)
             report(column, odd, int((~np.isnan(numbers)).sum()))
@@ -146,17 +148,16 @@ class TimeColumns:
             return numbers
         typical = float(np.sort(known)[len(known) // 2])
         name = bare_key(column)
-        stated, calendar = (
-            self._scale_in_units(column),
-            str(self.attrs.get(column, {}).get("calendar") or "standard").lower(),
-        )
+        stated = self._scale_in_units(column)
+        attrs = self.attrs.get(column, {})
+        calendar = str(attrs.get("calendar") or attrs.get("calendar_type") or "standard").strip().lower()
         if stated and (time := times.from_numbers(numbers, stated, calendar)) is not None:
             return time
         scale = self.settings.time_units or (None if stated else _SCALE_BY_NAME.get(name))
         if not scale and not stated and name.startswith(("jul", "jday")):
             scale = next((scale for scale, (low, high) in _JULIAN.items() if low <= typical <= high), None)
             scale = scale or ("juld" if name == "juld" else None)
-        if scale and (time := times.from_numbers(numbers, scale)) is not None:
+        if scale and (time := times.from_numbers(numbers, scale, calendar)) is not None:
             return time
         if not scale and not stated:
             time = times.from_digits(numbers)

@@ -2,6 +2,7 @@
 
 import csv
 import datetime as dt
+import json
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -9,6 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from argomle.argo.readers.reading import Unreadable, extra
+from argomle.cluster import stop
+from argomle.errors import Stopped
+
+MAX_ROWS = 2**20  # Excel's own limit
+MAX_EMPTY_CELLS = 20_000_000  # beyond a hundred for each that is filled
 
 
 def sheets(path: Path, scratch: Path) -> Iterator[tuple[str, Path]]:
@@ -25,6 +31,8 @@ def sheets(path: Path, scratch: Path) -> Iterator[tuple[str, Path]]:
         for sheet in visible:
             try:
                 filled = _write(sheet, copy)
+            except (Unreadable, Stopped):
+                raise
             except Exception as error:
                 if getattr(error, "errno", None):
                     raise
@@ -34,19 +42,37 @@ def sheets(path: Path, scratch: Path) -> Iterator[tuple[str, Path]]:
 
 
 def _write(sheet: Any, path: Path) -> bool:
-    """Rows are padded to the widest, since a sheet leaves out its empty cells."""
+    """Empty columns are left out, and empty rows are empty lines, so a stray cell far away costs next to nothing."""
     sheet.reset_dimensions()  # some programs state a wrong size, and the rest would be lost
-    width = 0
-    with tempfile.TemporaryFile("w+", encoding="utf-8", errors="replace", dir=path.parent) as ragged:
-        for row in sheet.iter_rows(values_only=True):
-            line = "\t".join(map(_text, row)).rstrip("\t")
-            width = max(width, line.count("\t") + bool(line))
-            ragged.write(line + "\n")
-        ragged.seek(0)
+    used_columns: set[int] = set()
+    filled = rows = scanned = 0
+    with tempfile.TemporaryFile("w+", encoding="utf-8", errors="replace", dir=path.parent) as sparse:
+        for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+            if not number % 1000:
+                stop.check()
+            texts = {place: text for place, cell in enumerate(row) if cell is not None and (text := _text(cell))}
+            sparse.write(json.dumps([*texts.items()], ensure_ascii=False) + "\n" if texts else "\n")
+            used_columns.update(texts)
+            filled += len(texts)
+            rows += bool(texts)
+            scanned += len(row)
+            if number > MAX_ROWS or max(scanned, rows * len(used_columns)) > MAX_EMPTY_CELLS + 100 * filled:
+                raise Unreadable(
+                    f"sheet {sheet.title!r} has stray cells far from its table, by row {number:,}. "
+                    "Delete the rows and columns beyond the table, or copy it to a new workbook"
+                )
+        sparse.seek(0)
+        columns = sorted(used_columns)
         with path.open("w", newline="", encoding="utf-8") as file:
-            rows = (line[:-1].split("\t") for line in ragged)
-            csv.writer(file, delimiter="\t").writerows(row + [""] * (width - len(row)) for row in rows)
-    return width > 0
+            writer = csv.writer(file, delimiter="\t")
+            for line in sparse:
+                if line == "\n":
+                    file.write(line)
+                    continue
+                stop.check()
+                texts = dict(json.loads(line))
+                writer.writerow([texts.get(place, "") for place in columns])
+    return filled > 0
 
 
 def _text(cell: Any) -> str:

@@ -16,14 +16,17 @@ from argomle.arguments import as_days, as_numbers
 from argomle.cli.reporters import reporter
 from argomle.cluster.launch import open_backend
 from argomle.config import Config, load_config
+from argomle.config.base import Section
 from argomle.errors import InputError
 from argomle.field import calendar
 from argomle.products import units
 from argomle.products.gridfile import load_dataset
+from argomle.runner.checkpoints import MemoryWorkspace
 from argomle.runner.progress import Reporter
 from argomle.runner.session import Session
 from argomle.stages.climatology import Run
-from argomle.stages.in_memory import observations_in_memory
+from argomle.stages.fresh_products import refuse_changed_user_files
+from argomle.stages.in_memory import add_profile_ids, observations_in_memory
 from argomle.stages.integrate import Integrate
 from argomle.stages.maps import Map
 from argomle.stages.members import Members
@@ -65,7 +68,8 @@ class Mapper:
     def __init__(self, *, progress: bool = False, **sections: Any) -> None:
         given = sections.get("input") or {}
         sections["input"] = {**given, "paths": []} if isinstance(given, Mapping) else given
-        self._given, self._progress = load_config({"output": "unused", **sections}), progress
+        self._given = load_config({"output": "unused", **sections})
+        self._progress = progress
         if self._given.run.backend == "mpi":
             raise InputError("run.backend: a Mapper works in one process's memory. Under MPI, use `argomle.run`.")
         self._fitted: tuple[IngestedObservations, xr.Dataset] | None = None
@@ -92,7 +96,7 @@ class Mapper:
             stage = Run(session, observations_in_memory(session, data))
             stage.work()
             product = stage.result()
-            session.reporter.say(*verdict(stage.levels, product))
+            session.reporter.say(*verdict(stage.observations, product))
         self._fitted = stage.observations, product
         return self
 
@@ -137,7 +141,8 @@ class Mapper:
         coverage : float
             The probability of the interval.
         """
-        observations, points = self._observations({}), _points(lat, lon, time, pres)
+        observations = self._observations({})
+        points = _points(lat, lon, time, pres)
         check_coverage(coverage)
         with self._session(observations.config) as session:
             stage = Predict(session, points, coverage, observations)
@@ -147,7 +152,8 @@ class Mapper:
         where = {"lat": points.lat, "lon": points.lon, "time": calendar.to_times(points.days).astype("M8[ns]")}
         product = xr.Dataset(coords={name: ("point", values) for name, values in where.items()})
         for variable, columns in found.items():
-            source, prefix = observations.sources[variable], f"{variable}_" * (len(found) > 1)
+            source = observations.sources[variable]
+            prefix = f"{variable}_" * (len(found) > 1)
             for name, values in zip(COLUMNS, columns, strict=True):
                 product[prefix + name] = (
                     "point",
@@ -259,7 +265,7 @@ class Mapper:
         if not self._fitted:
             return "<Mapper, not fitted>"
         observations = self._fitted[0]
-        labels = [level.label for level in observations.levels]
+        labels = [channel.label for channel in observations.channels]
         return f"<Mapper of {', '.join(labels[:3])}{', …' * (len(labels) > 3)}; {observations.grid}>"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -273,10 +279,17 @@ class Mapper:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """What an earlier release has pickled gets the keys and the profile ids that it lacks."""
         held = state.pop("_held", {})
         vars(self).update(state)
+        _add_new_keys(self._given)
         if self._fitted:
-            vars(self._fitted[0].workspace).update(held)
+            observations = self._fitted[0]
+            assert isinstance(observations.workspace, MemoryWorkspace)
+            vars(observations.workspace).update(held)
+            _add_new_keys(observations.config)
+            _add_new_keys(observations.workspace.config)
+            add_profile_ids(observations.workspace)
 
     def _require_fit(self) -> tuple[IngestedObservations, xr.Dataset]:
         if self._fitted is None:
@@ -284,8 +297,10 @@ class Mapper:
         return self._fitted
 
     def _observations(self, changes: dict[str, Any]) -> IngestedObservations:
-        observations = self._require_fit()[0]
-        return observations.under(_changed(observations.config, changes))
+        fitted, climatology = self._require_fit()
+        observations = fitted.under(_changed(fitted.config, changes))
+        refuse_changed_user_files(observations, json.loads(climatology.attrs["argomle_keys"]))
+        return observations
 
     @contextlib.contextmanager
     def _session(self, config: Config) -> Iterator[Session]:
@@ -293,6 +308,15 @@ class Mapper:
         with open_backend("dask" if run.backend == "dask" else "local", run.workers, run.scheduler) as backend:
             assert backend is not None
             yield Session(config, backend, reporter() if self._progress else Reporter(), in_memory=True)
+
+
+def _add_new_keys(section: Section) -> None:
+    values = vars(section)
+    for name, field in type(section).model_fields.items():
+        if name not in values:
+            values[name] = field.get_default(call_default_factory=True)
+        elif isinstance(values[name], Section):
+            _add_new_keys(values[name])
 
 
 def _changed(config: Config, changes: dict[str, Any]) -> Config:

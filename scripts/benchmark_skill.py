@@ -40,16 +40,17 @@ def scores(name, *overrides, withheld_only=True):
     with open_backend("local", OPTIONS.workers) as backend:
         session = Session(config, backend, in_memory=True)
         stage = Validate(session, observations_in_memory(session, OPTIONS.data / "tables" / f"{file}.csv.gz"))
-        levels = stage.levels
+        groups = stage.groups
         if withheld_only:  # the fit to all the floats plays no part
-            stage.levels = []
+            stage.groups = []
         else:
             Run(session, stage.observations).work()
         stage.work()
     shares = stage.withheld["holdout"]
-    for level in levels:
-        columns, found = read_scores(level.withholding(*shares) if shares else level)
-        yield level.label, pd.DataFrame(columns).set_index(["time", "lat", "lon"]), found[-1]
+    for group in groups:
+        for channel in group.channels:
+            columns, found = read_scores(group.withholding(*shares) if shares else group, channel)
+            yield channel.label, pd.DataFrame(columns).set_index(["time", "lat", "lon"]), found[-1]
 
 
 def rms(values):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from argomle.config.base import Duration, Section, listed
-from argomle.stages import SUBMITTABLE
+from argomle.stage_list import SUBMITTABLE
 
 
 def _one_line(value: Any) -> Any:

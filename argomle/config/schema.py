@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, field_validator, model_validator
 
@@ -11,11 +11,16 @@ from argomle.config.base import Duration, Section, listed
 from argomle.config.inputs import Fetch, Input
 from argomle.config.job import Job
 from argomle.config.regions import Ensemble, Regions
+from argomle.estimators import ESTIMATORS
 from argomle.gp import model as gp
 
 Method = Literal[
     "bfgs", "fisher", "newton-cg", "trust-exact", "trust-ncg", "trust-krylov", "l-bfgs-b", "slsqp", "cg", "nelder-mead"
 ]
+if TYPE_CHECKING:
+    EstimatorName = str
+else:
+    EstimatorName = Literal[tuple(ESTIMATORS)]
 
 
 class Grid(Section):
@@ -202,7 +207,7 @@ class Trends(Section):
 class Config(Section):
     """A whole validated configuration. Relative paths in it start from `folder`."""
 
-    estimator: Literal["classic", "joint"] = Field(
+    estimator: EstimatorName = Field(
         "classic", description="joint: the mean inside the likelihood, with honest errors; classic: the mean first"
     )
     input: Input

@@ -1,1 +1,1 @@
-"""The science of one cell: its mean, its fit, its predictions and their scores. It knows no file or process."""
+"""A fitted model and observations in; maps, predictions, scores and members out. It knows no file or process."""

@@ -28,7 +28,8 @@ def in_box(
     lat: np.ndarray, lon: np.ndarray, south_north: Sequence[float] | None, west_east: Sequence[float] | None
 ) -> np.ndarray:
     """A box has its south and west edges but not the others, so boxes that meet share no place."""
-    (south, north), (west, east) = south_north or (-90, 90), west_east or (0, 360)
+    south, north = south_north or (-90, 90)
+    west, east = west_east or (0, 360)
     return (lat >= south) & ((lat < north) | (north == 90)) & ((lon - west) % 360 < ((east - west) % 360 or 360))
 
 
@@ -46,70 +47,81 @@ def regional_series(field: np.ndarray, areas: np.ndarray, drawn: np.ndarray, fre
 
     `drawn` is (2, time, member): the result's `errors` and `of_chance`. `freedom` is each cell's.
     """
-    present, inside = np.isfinite(field), areas > 0
+    present = np.isfinite(field)
+    inside = areas > 0
     ever = inside & present.any(axis=0)
-    weights, area = areas[ever], float(areas[ever].sum())
-    cover = np.array([weights @ own[ever] for own in present])
+    weights = areas[ever]
+    area = float(areas[ever].sum())
+    cover = np.array([weights @ at_time[ever] for at_time in present])
     if not area:
         mean = np.full(len(field), np.nan)
     elif (present.all(axis=0) == ever)[inside].all():
-        mean = np.array([weights @ own[ever] for own in field]) / area
+        mean = np.array([weights @ at_time[ever] for at_time in field]) / area
     else:
-        cells, series = np.flatnonzero(ever), field.reshape(len(field), -1)
+        cells = np.flatnonzero(ever)
+        series = field.reshape(len(field), -1)
         parts = np.array_split(cells, 1 + len(cells) * len(field) // _VALUES_AT_ONCE)
-        mean = region.weighted_mean([region.sums(series[:, own].T, areas.ravel()[own] / area) for own in parts])
+        mean = region.weighted_mean([region.sums(series[:, part].T, areas.ravel()[part] / area) for part in parts])
     errors, of_chance = np.where(np.isnan(mean)[:, None], np.nan, drawn)
-    share, usual = cover / (areas.sum() or np.nan), float(np.median(freedom[ever])) if area else np.nan
+    share = cover / (areas.sum() or np.nan)
+    usual = float(np.median(freedom[ever])) if area else np.nan
     return RegionalSeries(mean, errors, of_chance, area, share, usual)
 
 
 def statistics(series: RegionalSeries, years: np.ndarray, settings: TrendSettings) -> dict[str, np.ndarray | float]:
     """Everything that integrals.nc says of one region at one level, by the ending of its name."""
-    regression, present = Regression(years, settings.harmonics), np.isfinite(series.mean)
-    found: dict[str, np.ndarray | float] = {
+    regression = Regression(years, settings.harmonics)
+    present = np.isfinite(series.mean)
+    stated: dict[str, np.ndarray | float] = {
         "mean": series.mean,
         "mean_error": spread(series.errors),
         "mean_anomaly": regression.anomalies(series.mean, present),
         "mean_anomaly_error": spread(regression.anomalies(series.errors, present)),
     }
-    found |= {name.replace("mean", "total"): series.area * values for name, values in found.items()}
+    stated |= {name.replace("mean", "total"): series.area * values for name, values in stated.items()}
     mapping, chance = regression.trend_spread(np.array([series.errors, series.of_chance]), present)
     try:
         fit = fit_trend(years, series.mean, model=settings.model, noise=settings.noise, harmonics=settings.harmonics)
-        own = (10 * fit.standard_error, fit.freedom) if fit.parameters else (0.0, np.inf)
-        trend, judged = (
-            10 * fit.trend,
-            with_mapping_error(10 * fit.trend, *own, Simulated(mapping, chance, series.freedom)),
-        )
-        error, half_width = float(judged.standard_error), float(judged.half_width)
+        scatter = (10 * fit.standard_error, fit.freedom) if fit.parameters else (0.0, np.inf)
+        trend = 10 * fit.trend
+        judged = with_mapping_error(10 * fit.trend, *scatter, Simulated(mapping, chance, series.freedom))
+        error = float(judged.standard_error)
+        half_width = float(judged.half_width)
     except (ArithmeticError, ValueError):  # as when the record is too short
         trend = error = half_width = mapping = np.nan
-    found |= {"trend": trend, "trend_se": error, "trend_ci95": half_width, "trend_mapping_se": mapping}
-    found |= {"total_trend": series.area * trend, "total_trend_se": series.area * error}
-    return found | {"mean_members": series.mean + series.errors.T, "area": series.area, "mapped_share": series.share}
+    stated |= {"trend": trend, "trend_se": error, "trend_ci95": half_width, "trend_mapping_se": mapping}
+    stated |= {"total_trend": series.area * trend, "total_trend_se": series.area * error}
+    return stated | {"mean_members": series.mean + series.errors.T, "area": series.area, "mapped_share": series.share}
 
 
 def layer_correlations(grid: Grid, masks: np.ndarray, layers: Sequence[Sample]) -> np.ndarray:
     """(region, layer, layer): between the anomalies of the same profiles in each region; 1 where those are too few."""
-    found = np.ones((len(masks), len(layers), len(layers)))
-    names = [np.column_stack(layer[:3]).view("V24").ravel() for layer in layers]
+    correlations = np.ones((len(masks), len(layers), len(layers)))
     for i, j in itertools.combinations(range(len(layers)), 2):
-        first, second = np.intersect1d(names[i], names[j], return_indices=True)[1:]
-        row, column, inside = grid.locate(layers[i].lat[first], layers[i].lon[first])
-        for number, own in enumerate(masks[:, row, column] & inside):
-            a, b = layers[i].value[first[own]], layers[j].value[second[own]]
+        _, upper, lower = np.intersect1d(layers[i].profile, layers[j].profile, return_indices=True)
+        row, column, inside = grid.locate(layers[i].lat[upper], layers[i].lon[upper])
+        for number, in_region in enumerate(masks[:, row, column] & inside):
+            a = layers[i].value[upper[in_region]]
+            b = layers[j].value[lower[in_region]]
             if len(a) >= _FEWEST_PAIRS and (size := np.linalg.norm(a) * np.linalg.norm(b)):
-                found[number, i, j] = found[number, j, i] = a @ b / size
-    return found
+                correlations[number, i, j] = correlations[number, j, i] = a @ b / size
+    return correlations
 
 
-def sum_of_layers(layers: Sequence[RegionalSeries], correlation: np.ndarray) -> RegionalSeries:
-    """The sum of the layers' totals, over the widest layer's area. Their errors have the given `correlation`."""
+def sum_of_layers(layers: Sequence[RegionalSeries], correlation: np.ndarray | None) -> RegionalSeries:
+    """The sum of the layers' totals, over the widest layer's area.
+
+    Their errors are given the `correlation`; without one, they were drawn together and keep their own.
+    """
     widest = max(layers, key=lambda layer: layer.area)
     shares = np.array([layer.area for layer in layers]) / (widest.area or np.nan)
     drawn = shares[:, None, None, None] * np.array([(layer.errors, layer.of_chance) for layer in layers])
-    sizes, together = spread(drawn), drawn.sum(axis=0)
-    wanted = np.sqrt(np.maximum(np.einsum("ikt,ij,jkt->kt", sizes, correlation, sizes), 0))
-    errors, of_chance = together * (wanted / spread(together))[..., None]
-    mean, share = shares @ [layer.mean for layer in layers], np.min([layer.share for layer in layers], axis=0)
+    together = drawn.sum(axis=0)
+    if correlation is not None:
+        sizes = spread(drawn)
+        wanted = np.sqrt(np.maximum(np.einsum("ikt,ij,jkt->kt", sizes, correlation, sizes), 0))
+        together = together * (wanted / spread(together))[..., None]
+    errors, of_chance = together
+    mean = shares @ [layer.mean for layer in layers]
+    share = np.min([layer.share for layer in layers], axis=0)
     return RegionalSeries(mean, errors, of_chance, widest.area, share, widest.freedom)

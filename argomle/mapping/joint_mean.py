@@ -9,9 +9,10 @@ from argomle import gp
 from argomle.config import Config
 from argomle.field import calendar, seasons
 from argomle.field.seasons import SeasonalMean
-from argomle.mapping.terms import CURVATURE, SEASONAL, STANDING
+from argomle.model.terms import CURVATURE, SEASONAL, STANDING
 
-_WAVES, _WAVES_BOX = 62, 1.2  # of the standing field, and their square's half-width in window radii
+_WAVES = 62  # of the standing field
+_WAVES_BOX = 1.2  # their square's half-width, in window radii
 _HARMONICS = 3  # at most; the variance of each falls as the fourth power of its frequency
 _SEASON_GAP = 0.2  # of a year: with a wider gap in the data, only the months that they cover have a mean
 
@@ -36,8 +37,11 @@ class JointMean:
     def __init__(
         self, config: Config, radius_km: float, days: np.ndarray, covariates: np.ndarray, epoch: float
     ) -> None:
-        settings, self.radius_km, self.days = config.mean, radius_km, days
-        self.first, self.last = float(days.min()), float(days.max())
+        settings = config.mean
+        self.radius_km = radius_km
+        self.days = days
+        self.first = float(days.min())
+        self.last = float(days.max())
         self.epoch = min(max(epoch, self.first), self.last)
         self.has_trend = bool(settings.trend and self.last - self.first > 2 * calendar.YEAR and days.std() > 180)
         self.usual_covariates = covariates.mean(axis=0)
@@ -53,7 +57,8 @@ class JointMean:
 
     def rows(self, north: np.ndarray, east: np.ndarray, days: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         """(m, p), at offsets from the centre in km. Beyond the window's first and last observation the trend stops."""
-        y, x = north / self.radius_km, east / self.radius_km
+        y = north / self.radius_km
+        x = east / self.radius_km
         trend = [(np.clip(days, self.first, self.last) - self.epoch) / seasons.DECADE] * self.has_trend
         cycle = seasons.harmonics(calendar.phase(days))[:, : self.n_cycle].T
         sloped = cycle[:2]
@@ -67,10 +72,12 @@ class JointMean:
 
     def at_centre(self, coefficients: np.ndarray, covariance: np.ndarray) -> dict[str, np.ndarray | float]:
         """The mean at the centre as the product states it, with standard errors, and as a `SeasonalMean` in `curve`."""
-        months, zeros = covered_months(self.days), np.zeros(1)
+        months = covered_months(self.days)
+        zeros = np.zeros(1)
         steady = self.rows(zeros, zeros, np.array([self.epoch]), self.usual_covariates[None])[0]
         steady[self._cycle_columns] = 0
-        rows, covered = np.tile(steady, (13, 1)), months >> np.arange(12) & 1 > 0
+        rows = np.tile(steady, (13, 1))
+        covered = months >> np.arange(12) & 1 > 0
         rows[:12, self._cycle_columns] = seasons.harmonics(seasons.MID_MONTHS)[:, : self.n_cycle]
         rows[12] = steady if covered.all() else rows[:12][covered].mean(axis=0)
         stated = np.array([rows @ coefficients, np.sqrt(np.maximum((rows @ covariance * rows).sum(axis=1), 0))])

@@ -23,7 +23,8 @@ _ROW_BITS = 13  # the table has 4,096 rows, and their negatives
 _WIDTHS = 2.0 ** np.arange(2, -5, -1)  # of the Gaussians, in ranges. Anything narrower counts as white.
 _SPACING = 1.35  # the widest step between nodes, in a bell's standard deviations
 # Where a bell is cut off, and by how much it is widened to make up for that. A rough field hides a nearer edge.
-_SMOOTH, _ROUGH = (3.0, 1.0), (2.35, 1.05)
+_SMOOTH = (3.0, 1.0)
+_ROUGH = (2.35, 1.05)
 _FINEST = 360 / 2**30  # degrees or days. Every lattice then closes round the globe.
 _WIDEST_DEGREES = 55.0  # of longitude, or a bell would meet itself
 _POINTS_AT_ONCE = 128
@@ -59,16 +60,19 @@ class _Nodes(NamedTuple):
 def _nodes(x: np.ndarray, widths: np.ndarray, axis: int, reach: float, keys: np.ndarray) -> _Nodes:
     """A bell of width 0 has one node, the point's own; and one of infinite width has one that all points share."""
     endless = np.isinf(widths)
-    single, x = endless | (widths == 0), np.where(endless, 0, x)
+    single = endless | (widths == 0)
+    x = np.where(endless, 0, x)
     widest = _WIDEST_DEGREES if axis == 1 else np.inf
     widths = np.clip(np.where(single, 0, widths), _FINEST / _SPACING, widest)[:, None]
     octave = np.maximum(np.log2(widths * (_SPACING / _FINEST)), 0)
     level = octave.astype(np.int64)
-    step, x = np.ldexp(_FINEST, level), x[:, None]
+    step = np.ldexp(_FINEST, level)
+    x = x[:, None]
     first = np.where(single[:, None], np.rint(x / step), np.ceil((x - reach * widths) / step)).astype(np.int64)
     number = first + np.arange(1 if single.all() else math.ceil(4 * reach / _SPACING))
     squares = np.square((number * step - x) / widths, dtype=np.float32)
-    squares[single, 0], squares[single, 1:] = 0, np.inf
+    squares[single, 0] = 0
+    squares[single, 1:] = np.inf
     fading = np.cos(np.pi / 2 * (octave - level)).astype(np.float32)
     node = number << level & (2**30 - 1) if axis == 1 else number << level
     hashes = _mix((4 * node + axis).view(np.uint64) + keys[:, None]).astype(np.uint32)
@@ -81,7 +85,8 @@ class RandomFields:
     def __init__(self, seed: int, members: range) -> None:
         size = 2 ** (_ROW_BITS - 1)
         table = np.column_stack([np.random.default_rng([seed, one]).standard_normal(size, "f4") for one in members])
-        self.seed, self.table = seed, np.vstack([table, -table])
+        self.seed = seed
+        self.table = np.vstack([table, -table])
 
     def correlated(
         self,
@@ -111,20 +116,23 @@ class RandomFields:
         ranges: np.ndarray,
         labels: np.ndarray | None,
     ) -> np.ndarray:
-        found, parts = np.empty((len(where), self.table.shape[1]), np.float32), len(widths)
+        field = np.empty((len(where), self.table.shape[1]), np.float32)
+        parts = len(widths)
         names = _mix(((self.seed << 24) + (name << 8) + np.arange(1, parts + 1)).astype(np.uint64))
         labels = (np.zeros(len(where)) if labels is None else labels).astype(np.int64).view(np.uint64)
-        (reach, widening), step = _SMOOTH if widths[-1] else _ROUGH, _POINTS_AT_ONCE * (1 if widths[0] else 32)
+        reach, widening = _SMOOTH if widths[-1] else _ROUGH
+        step = _POINTS_AT_ONCE * (1 if widths[0] else 32)
         widths = widths * widening / math.sqrt(2)
         for first in range(0, len(where), step):
             rows = slice(first, first + step)
             endless = np.isinf(ranges[rows, None])
             bells = np.where(endless, np.inf, np.where(endless, 0, ranges[rows, None]) * widths[:, None])
-            place, keys = np.repeat(where[rows], parts, axis=0), _mix(labels[rows, None] + names).ravel()
+            place = np.repeat(where[rows], parts, axis=0)
+            keys = _mix(labels[rows, None] + names).ravel()
             place[:, 1] %= 360
             north, east, time = (_nodes(place[:, i], bells[..., i].ravel(), i, reach, keys) for i in range(3))
-            found[rows] = self._bells(north, east, time, reach, shares) @ self.table
-        return found
+            field[rows] = self._bells(north, east, time, reach, shares) @ self.table
+        return field
 
     def _bells(self, north: _Nodes, east: _Nodes, time: _Nodes, reach: float, shares: np.ndarray) -> csr_array:
         """For each point, its weights on the table's rows. Each point has a bell for each of the `shares`."""
@@ -137,5 +145,6 @@ class RandomFields:
         edges = inside.searchsorted(bell.searchsorted(np.arange(len(left) + 1)) * time.squares.shape[1])
         scale = np.sqrt(np.resize(shares, len(left)) / np.add.reduceat(weights * weights, edges[:-1]))
         weights *= np.repeat(scale.astype(np.float32), np.diff(edges))
-        rows, starts = (hashes >> np.uint32(32 - _ROW_BITS)).view(np.int32), edges[:: len(shares)].astype(np.int32)
+        rows = (hashes >> np.uint32(32 - _ROW_BITS)).view(np.int32)
+        starts = edges[:: len(shares)].astype(np.int32)
         return csr_array((weights, rows, starts), shape=(len(starts) - 1, len(self.table)))

@@ -9,11 +9,12 @@ import numpy as np
 from argomle.config import Config
 from argomle.gp.kernels import Parameter
 from argomle.gp.status import Status
-from argomle.mapping.terms import all_parameters, mean_parameters, reported_parameters
+from argomle.model.terms import all_parameters, mean_parameters, reported_parameters
 from argomle.products import units
 from argomle.products.gridfile import Field
 from argomle.products.observations import cf_units
 
+Fields = dict[str, np.ndarray]  # one channel's, by the ending of their names, as "_phi"
 Source = Mapping[str, Any]  # a variable's attributes in observations.nc
 _ONE = {"units": "1"}
 _SHARE = _ONE | {
@@ -34,7 +35,8 @@ def _named(source: Source, rows: Sequence[tuple[Any, ...]]) -> list[Field]:
 
 def fit_fields(source: Source, config: Config) -> list[Field]:
     """Parameters are float64, so that a product's nll can be reproduced from them."""
-    parameters, in_km = reported_parameters(config), mean_parameters(config)
+    parameters = reported_parameters(config)
+    in_km = mean_parameters(config)
 
     def units_of(parameter: Parameter) -> dict[str, str]:
         return {
@@ -45,7 +47,8 @@ def fit_fields(source: Source, config: Config) -> list[Field]:
             "freedom": _ONE,
         }[parameter.kind]
 
-    names, bit_type = [parameter.name for parameter in parameters], "i2" if len(parameters) < 16 else "i4"
+    names = [parameter.name for parameter in parameters]
+    bit_type = "i2" if len(parameters) < 16 else "i4"
     bits = {"flag_masks": 1 << np.arange(len(names), dtype=bit_type), "flag_meanings": " ".join(names)}
     shares = [
         (f"_{p.name}_prior_share", "f4", f"share of the estimate of {p.name} that is the prior's", _SHARE)
@@ -71,7 +74,9 @@ def fit_fields(source: Source, config: Config) -> list[Field]:
 
 
 def mean_fields(source: Source, config: Config, covariate_units: Sequence[str] = ()) -> list[Field]:
-    on_scale, difference, rate = units.on_scale(source), units.difference(source), units.per_decade(source)
+    on_scale = units.on_scale(source)
+    difference = units.difference(source)
+    rate = units.per_decade(source)
     when = {"comment": "in the middle of the record, over the seasons that the data cover"}
     rows: list[tuple[Any, ...]] = [
         ("_mean", "f8", "mean", on_scale | when),

@@ -80,8 +80,7 @@ def read_tile(path: Path, key: str | None = None) -> Checkpoint | None:
     if found is None or key not in (None, found):
         return None
     with netcdf_file(io.BytesIO(data)) as file:
-        attributes = {name: v.decode() if isinstance(v, bytes) else v for name, v in file._attributes.items()}
-        check_format(path, int(attributes["argomle_format"]))
+        attributes = _attributes(path, file)
         return Checkpoint({name: _native(v.data) for name, v in file.variables.items()}, attributes)
 
 
@@ -96,6 +95,19 @@ def read_rows(path: Path, low: float, high: float) -> tuple[dict[str, np.ndarray
         first = bisect.bisect_left(file.variables["lat"].data, low)
         rows = slice(first, bisect.bisect_right(file.variables["lat"].data, high))
         return {name: _native(file.variables[name].data[rows]) for name in file.variables}, first
+
+
+def read_slice(path: Path, index: int) -> Checkpoint:
+    """One index of every array's first dimension. The rest is not read, so the checksum is not looked at."""
+    with netcdf_file(path, mmap=True) as file:
+        attributes = _attributes(path, file)
+        return Checkpoint({name: _native(file.variables[name].data[index]) for name in file.variables}, attributes)
+
+
+def _attributes(path: Path, file: netcdf_file) -> dict[str, Any]:
+    attributes = {name: v.decode() if isinstance(v, bytes) else v for name, v in file._attributes.items()}
+    check_format(path, int(attributes["argomle_format"]))
+    return attributes
 
 
 def _native(array: np.ndarray) -> np.ndarray:

@@ -14,7 +14,16 @@ import numpy as np
 from argomle.config import Config
 from argomle.errors import ArgomleError
 from argomle.products.provenance import provenance
-from argomle.products.tile import Checkpoint, Variables, claimed_key, key_of, read_rows, read_tile, write_tile
+from argomle.products.tile import (
+    Checkpoint,
+    Variables,
+    claimed_key,
+    key_of,
+    read_rows,
+    read_slice,
+    read_tile,
+    write_tile,
+)
 from argomle.runner.recipes import Recipe, digest
 
 
@@ -53,7 +62,16 @@ class Store:
     def read(self, name: str) -> Checkpoint:
         if found := self.find(name):
             return found
-        raise ArgomleError(f"{self.path(name)} is missing or damaged. Run the command again to make it anew.")
+        raise self._lost(name)
+
+    def read_slice(self, name: str, index: int) -> Checkpoint:
+        """One index of every array's first dimension. `session.run` has looked at the checksum, once for them all."""
+        if not self.has_arrived(name):
+            raise self._lost(name)
+        return read_slice(self.path(name), index)
+
+    def _lost(self, name: str) -> ArgomleError:
+        return ArgomleError(f"{self.path(name)} is missing or damaged. Run the command again to make it anew.")
 
     def read_rows(self, name: str, south: float, north: float) -> tuple[dict[str, np.ndarray], int]:
         """A band of a checkpoint that is sorted by `lat`, and the number of its first row."""
@@ -97,10 +115,17 @@ class MemoryStore(Store):
         found = self.held.get(name)
         return found and Checkpoint({key: values.copy() for key, values in found.arrays.items()}, found.attributes)
 
+    def read_slice(self, name: str, index: int) -> Checkpoint:
+        if name not in self.held:
+            raise self._lost(name)
+        arrays, attributes = self.held[name]
+        return Checkpoint({key: values[index].copy() for key, values in arrays.items()}, attributes)
+
     def read_rows(self, name: str, south: float, north: float) -> tuple[dict[str, np.ndarray], int]:
         arrays = self.held[name].arrays
         lat = arrays.get("lat", np.empty(0))
-        first, last = int(lat.searchsorted(south)), int(lat.searchsorted(north, "right"))
+        first = int(lat.searchsorted(south))
+        last = int(lat.searchsorted(north, "right"))
         return {key: values[first:last] for key, values in arrays.items()}, first
 
     def write(self, name: str, result: Result) -> None:
@@ -121,7 +146,8 @@ class Workspace:
     in_memory = False
 
     def __init__(self, config: Config) -> None:
-        self.config, self.folder = config, config.resolve(config.output).absolute()
+        self.config = config
+        self.folder = config.resolve(config.output).absolute()
 
     def store(self, folder: Path, recipe: Recipe) -> Store:
         return Store(self.folder / folder, recipe, self.config)

@@ -13,40 +13,38 @@ from argomle.cluster.visible import wait_for_file
 from argomle.errors import ArgomleError
 from argomle.field.grid import Tile
 from argomle.products.pieces import PACKED_SUFFIX, Packed, Piece, copy_packed, pack, write_pieces
-from argomle.runner.checkpoints import Store
+from argomle.products.tile import Checkpoint
 from argomle.runner.session import Session
 
 T = TypeVar("T")
+ReadTile = Callable[[str], Checkpoint | None]  # by its name, as a store's `read`; or `find`, to pass over the missing
 
 
 def paste_tiles(
-    store: Store,
-    tiles: Iterable[Tile],
-    fields: Mapping[str, np.ndarray],
-    where: np.ndarray | None = None,
-    partial: bool = False,
+    read: ReadTile, tiles: Iterable[Tile], fields: Mapping[str, np.ndarray], where: np.ndarray | None = None
 ) -> list[dict[str, Any]]:
     """Copy each tile's arrays into the `fields` (…, lat, lon) of the same names, and return the tiles' attributes.
 
-    Only the cells in `where` are copied. With `partial`, a tile that is missing is passed over.
+    Only the cells in `where` are copied.
     """
     attributes = []
     for tile in tiles:
         stop.check()
-        if found := store.find(tile.name) if partial else store.read(tile.name):
-            attributes.append(found.attributes)
+        if checkpoint := read(tile.name):
+            attributes.append(checkpoint.attributes)
             for name, values in fields.items():
-                np.copyto(values[..., *tile.cells], found.arrays[name], where=where is None or where[tile.cells])
+                np.copyto(values[..., *tile.cells], checkpoint.arrays[name], where=where is None or where[tile.cells])
     return attributes
 
 
-def join_rows(store: Store, tiles: Iterable[Tile]) -> dict[str, np.ndarray]:
+def join_rows(read: ReadTile, tiles: Iterable[Tile]) -> dict[str, np.ndarray]:
     """The tiles' arrays, joined along their last axis."""
     parts: dict[str, list[np.ndarray]] = {}
     for tile in tiles:
         stop.check()
-        for name, values in store.read(tile.name).arrays.items():
-            parts.setdefault(name, []).append(values)
+        if checkpoint := read(tile.name):
+            for name, values in checkpoint.arrays.items():
+                parts.setdefault(name, []).append(values)
     return {name: np.concatenate(values, axis=-1) for name, values in parts.items()}
 
 

@@ -98,9 +98,12 @@ class Session:
         if left:
             if uses_engine:
                 compile_now(self.config, self.reporter)
-            done, spent, total = len(mine) - len(left), 0.0, sum(task.cost for task in left)
+            done = len(mine) - len(left)
+            spent = 0.0
+            total = sum(task.cost for task in left)
             here = self.in_memory and (total < _WORTH_WORKERS or not all(task.load for task in left))
-            backend, orders = Serial() if here else self.backend, [Order(task, self.in_memory) for task in left]
+            backend = Serial() if here else self.backend
+            orders = [Order(task, self.in_memory) for task in left]
             with self.reporter.stage(step, unit) as advance:
                 advance(done, len(mine), 0.0)
                 for order, (times, found) in self._not_alone(backend.run(carry_out, orders)):
@@ -108,14 +111,16 @@ class Session:
                         order.task.keep(found)
                     else:
                         _await_checkpoints(order.task, backend)
-                    done, spent = done + 1, spent + order.task.cost
+                    done = done + 1
+                    spent = spent + order.task.cost
                     self.note_progress(step, cost=round(order.task.cost, 4), **times)
                     advance(done, len(mine), spent / total)
         return len(mine) == len(ordered) or all(task.is_done() for task in ordered)
 
     def each(self, step: str, function: Callable[[Item], T], levels: Sequence[Item]) -> Iterator[tuple[Item, T]]:
         """`function(level)` in any order, for work that leaves no checkpoint. It is shown if its `step` has a name."""
-        timed, shown = partial(_timed, function), self.reporter if step else Reporter()
+        timed = partial(_timed, function)
+        shown = self.reporter if step else Reporter()
         results = self.backend.run(timed, levels) if self.spreads else ((level, timed(level)) for level in levels)
         with shown.stage(step, "levels" * (len(levels) > 1)) as advance:
             advance(0, len(levels), 0.0)
@@ -182,7 +187,8 @@ def open_session(
     started: float | None = None,
 ) -> Iterator[Session | None]:
     """Yield a session in the driver. The other MPI ranks serve it, and get None when it has ended."""
-    run, shard = config.run, shard or Shard()
+    run = config.run
+    shard = shard or Shard()
     with open_backend(run.backend, run.workers, run.scheduler, run.time_limit, started) as backend:
         if backend is None:
             yield None

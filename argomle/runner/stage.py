@@ -19,7 +19,8 @@ class Stage(abc.ABC):
     always_works: ClassVar[bool] = False  # the checkpoints matter even when the product is up to date
 
     def __init__(self, session: Session) -> None:
-        self.session, self.config = session, session.config
+        self.session = session
+        self.config = session.config
 
     def __getstate__(self) -> dict[str, Any]:
         """A stage is sent to other processes with its methods, and its session stays behind."""
@@ -55,7 +56,8 @@ class Stage(abc.ABC):
 
 def complete(stage: Stage) -> bool:
     """Do whatever of a stage is not done. False if other shards have yet to finish."""
-    session, keys = stage.session, stage.keys()
+    session = stage.session
+    keys = stage.keys()
 
     def is_up_to_date() -> bool:
         return keys is not None and read_keys(stage.path) == keys

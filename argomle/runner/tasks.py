@@ -39,8 +39,11 @@ class Order:
     """A task on its way to a process. On disk that process keeps the result; in memory it sends it back."""
 
     def __init__(self, task: Task, in_memory: bool) -> None:
-        self.task, self.in_memory = task, in_memory
-        self.function, self.arguments, self.load = task.function, task.arguments, task.load
+        self.task = task
+        self.in_memory = in_memory
+        self.function = task.function
+        self.arguments = task.arguments
+        self.load = task.load
 
     def __getstate__(self) -> dict[str, Any]:
         if not self.in_memory or not self.load:
@@ -50,7 +53,8 @@ class Order:
 
 def carry_out(order: Order) -> tuple[dict[str, float], Result | list[Result] | None]:
     """The task's seconds, on the clock and of the processor; and its result unless that has been kept."""
-    started, used = time.perf_counter(), time.thread_time()
+    started = time.perf_counter()
+    used = time.thread_time()
     found = order.function(*([order.load()] if order.load else []), *order.arguments)
     if not order.in_memory:
         order.task.keep(found)

@@ -1,42 +1,5 @@
-"""The stages, from reading profiles to the report. This list is all that the commands and the job scripts know."""
+"""The stages, from reading profiles to the report. `argomle/stage_list.py` lists them."""
 
-import importlib
-from typing import TYPE_CHECKING, NamedTuple
+from argomle.stage_list import PRODUCTS, STAGES, SUBMITTABLE
 
-if TYPE_CHECKING:
-    from argomle.runner.stage import Stage
-
-
-class Entry(NamedTuple):
-    """A stage's class is imported only when it is run, so that the command line starts quickly."""
-
-    home: str  # its module in this package, and its class
-    products: tuple[str, ...]
-    help: str
-
-    def load(self) -> "type[Stage]":
-        module, _, name = self.home.partition(".")
-        return getattr(importlib.import_module(f"{__name__}.{module}"), name)
-
-
-STAGES = {
-    "run": Entry(
-        "climatology.Run",
-        ("climatology.nc",),
-        "Ingest, fit and merge, skipping what is done. The same line works under mpiexec or srun.",
-    ),
-    "map": Entry("maps.Map", ("maps.nc",), "Krige with each cell's own parameters, into maps.nc."),
-    "validate": Entry(
-        "validate.Validate",
-        ("validation.json", "validation.nc"),
-        "Cross-validate the fitted model. It is compared with a fixed covariance and the mean alone.",
-    ),
-    "trends": Entry("trends.Trends", ("trends.nc",), "Fit a trend to each cell's series in maps.nc, into trends.nc."),
-    "integrate": Entry(
-        "integrate.Integrate",
-        ("integrals.nc", "ensemble_sample.nc", "ensemble.nc"),
-        "Integrate maps.nc over regions, into integrals.nc. An ensemble gives the series and trends their errors.",
-    ),
-}
-SUBMITTABLE = tuple(STAGES)
-PRODUCTS = (*(product for entry in STAGES.values() for product in entry.products), "report.html")
+__all__ = ["PRODUCTS", "STAGES", "SUBMITTABLE"]

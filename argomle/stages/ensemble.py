@@ -6,7 +6,7 @@ come in two *kinds*: of the maps' errors, and of the maps of the drawn ocean, wh
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -18,48 +18,39 @@ from argomle.config import Config
 from argomle.field.calendar import YEAR
 from argomle.field.grid import Grid, Tile
 from argomle.field.levels import Level
-from argomle.mapping.ensemble import TileEnsemble
-from argomle.mapping.ensemble_ocean import SmoothParameters, smooth_parameters
+from argomle.mapping.conditioned import Conditioned, DrawnErrors
 from argomle.mapping.integrals import cell_areas
-from argomle.mapping.mean import mean_halo_km
-from argomle.mapping.neighbourhood import Neighbourhood
-from argomle.mapping.parameters import Learnt
+from argomle.model.channel import Channel
 from argomle.products.maps_file import Layout, read_field
-from argomle.products.observations import stored_name
+from argomle.products.tile import Variables
 from argomle.runner.checkpoints import Result, Store
 from argomle.runner.merging import paste_tiles
 from argomle.runner.recipes import digest, version_of
 from argomle.runner.tasks import Task
 from argomle.series.mapped import Regression
-from argomle.stages.base import LevelStage, read_parameters, usable_cells
-from argomle.stages.fit import read_fits
-from argomle.stages.large_scales import ensure_large_scales, read_large_scales
-from argomle.stages.levels import VariableLevel
-from argomle.stages.maps import covariates_of_tile
+from argomle.stages.base import LevelStage
+from argomle.stages.groups import FitGroup, Load, Use
 
 SAMPLE_MEMBERS = 4  # are kept at one time, to be looked at
-_SURVEY = "survey"
-_TILE_DEGREES, _SIDES = 32, (3, 16)  # wider tiles share more of their observations, but are fewer
+_TILE_DEGREES = 32  # wider tiles share more of their observations, but are fewer
+_SIDES = (3, 16)
 _LEAST_FREEDOM = 5  # a cell's fit may say less than this, but its neighbours' fits are used too
 _MOST_KEPT = 20_000_000  # values in a tile that keeps its members
 
-ReadMap = Callable[[VariableLevel], np.ndarray]  # a level's mapped field, (time, lat, lon)
+ReadMap = Callable[[Channel], np.ndarray]  # a channel's mapped field, (time, lat, lon)
 
 
 class Loaded(NamedTuple):
-    around: Neighbourhood
-    wider: Neighbourhood | None
-    smooth: SmoothParameters
-    present: np.ndarray  # (time, row, column): where the map has a value
+    conditioned: Conditioned
+    present: np.ndarray  # (channel, time, row, column): where the map has a value
 
 
 def map_reader(path: Path, layout: Layout) -> ReadMap:
     return partial(_read_map, path, {name: layout.levels(name) for name in layout.variables})
 
 
-def _read_map(path: Path, levels: Mapping[str, list[Level]], level: VariableLevel) -> np.ndarray:
-    name = stored_name(level.variable)
-    return read_field(path, name, levels[name].index(level.vertical))
+def _read_map(path: Path, levels: Mapping[str, list[Level]], channel: Channel) -> np.ndarray:
+    return read_field(path, channel.prefix, levels[channel.prefix].index(channel.level))
 
 
 def years_of(days: np.ndarray) -> np.ndarray:
@@ -70,12 +61,12 @@ def sample_time(days: np.ndarray) -> int:
     return len(days) // 2
 
 
-def ensemble_tiles(config: Config, grid: Grid, times: int, keep: bool) -> list[Tile]:
-    """They decide how the work is shared, and change no member."""
+def usual_side(config: Config, grid: Grid, maps: int, keep: bool) -> int:
+    """Of the tiles, for so many `maps`: times by channels. It decides how work is shared, and changes no member."""
     side = int(np.clip(_TILE_DEGREES // grid.step, *_SIDES))
     if keep:
-        side = max(1, min(side, math.isqrt(_MOST_KEPT // (times * config.ensemble.members))))
-    return grid.blocks(side)
+        side = max(1, min(side, math.isqrt(_MOST_KEPT // (maps * config.ensemble.members))))
+    return side
 
 
 class Ensemble:
@@ -84,164 +75,200 @@ class Ensemble:
     def __init__(
         self,
         stage: LevelStage,
-        levels: list[VariableLevel],
+        groups: Sequence[FitGroup],
         days: np.ndarray,
         read: ReadMap,
         regions: Mapping[str, np.ndarray],
         keep: bool = False,
     ) -> None:
-        self.stage, self.levels, self.days, self.read, self.keep = stage, levels, days, read, keep
-        config, self.grid, self.masks = stage.config, stage.observations.grid, np.array(list(regions.values()))
-        self.members, self.blocks = config.ensemble.members, ensemble_tiles(config, self.grid, len(days), keep)
-        self._drawn = (
-            config.ensemble.model_dump(exclude={"keep"}) | {"times": digest(days.tolist())} | version_of("map")
-        )
+        config = stage.config
+        self.stage = stage
+        self.groups = groups
+        self.days = days
+        self.read = read
+        self.keep = keep
+        self.grid = stage.observations.grid
+        self.masks = np.array(list(regions.values()))
+        self.members = config.ensemble.members
+        self._drawn = config.ensemble.model_dump(exclude={"keep"}) | {"times": digest(days.tolist())}
+        self._drawn |= version_of("map")
         settings = self._drawn | {"keep": keep, "harmonics": config.trends.harmonics}
         settings["regions"] = hashlib.sha256(self.masks.data).hexdigest()[:32]
-        self.stores = {level.name: level.derived("ensemble", settings) for level in self.levels}
+        self.stores = {group.work: group.derived("ensemble", settings) for group in groups}
+        self._tiles: dict[Path, dict[Tile, float]] = {}
 
     def keys(self) -> dict[str, str]:
         """What the members depend on."""
-        return {level.name: f"{level.fit.key} {digest(self._drawn | version_of('ensemble'))}" for level in self.levels}
+        drawn = digest(self._drawn | version_of("ensemble"))
+        return {channel.name: f"{group.key} {drawn}" for group in self.groups for channel in group.channels}
 
     def work(self) -> bool:
-        stage, session = self.stage, self.stage.session
-        stage.ensure_parameters(self.levels)
+        session = self.stage.session
+        self.stage.prepare(self.groups, Use.ERRORS)
+        surveys = [
+            Task(self.stores[group.work], group.survey_name(channel), _survey, (self.read, group, channel))
+            for group in self.groups
+            for channel in group.channels
+        ]
         with session.exclusive_lock():
-            surveys = [
-                Task(self.stores[level.name], _SURVEY, _survey, (level,), load=partial(_load_level, self.read, level))
-                for level in self.levels
-            ]
             session.run("reading the maps", "", surveys)
-            ensure_large_scales(session, self.levels)
-        tasks = [task for level in self.levels for task in self.tasks(level)]
+        tasks = [task for group in self.groups for task in self._tasks(group)]
         return session.run("ensemble", "tiles", tasks, share=True, uses_engine=True)
 
-    def tiles(self, level: VariableLevel) -> dict[Tile, float]:
+    def blocks(self, group: FitGroup) -> list[Tile]:
+        """The whole grid, cut into tiles."""
+        maps = len(self.days) * len(group.channels)
+        return self.grid.blocks(group.ensemble_side(usual_side(self.stage.config, self.grid, maps, self.keep)))
+
+    def tiles(self, group: FitGroup) -> dict[Tile, float]:
         """Those that hold a mapped cell, with their costs."""
-        mapped = self.stores[level.name].read(_SURVEY).arrays["present"].any(axis=0)
-        seconds = np.where(mapped, (2 + len(self.days) / 12) * (0.5 + self.members / 200) * 4e-3, 0)
-        return {tile: cost for tile in self.blocks if (cost := float(seconds[tile.cells].sum()))}
+        if group.work not in self._tiles:
+            mapped = np.zeros(self.grid.shape, bool)
+            for channel in group.channels:
+                mapped |= _packed_presence(group, self.stores[group.work], channel).any(axis=0)
+            seconds = np.where(mapped, (2 + len(self.days) / 12) * (0.5 + self.members / 200) * 4e-3, 0)
+            costs = {tile: float(seconds[tile.cells].sum()) for tile in self.blocks(group)}
+            self._tiles[group.work] = {tile: cost for tile, cost in costs.items() if cost}
+        return self._tiles[group.work]
 
-    def tasks(self, level: VariableLevel) -> list[Task]:
-        store, learnt = self.stores[level.name], read_parameters(level)[0]
-        return [
-            Task(
-                store,
-                tile.name,
-                ensemble_tile,
-                (level, tile, learnt.of(tile), self.days, self.masks[:, *tile.cells], self.keep),
-                cost,
-                partial(_load_tile, level, tile, store, len(self.days)),
-            )
-            for tile, cost in self.tiles(level).items()
-        ]
+    def _tasks(self, group: FitGroup) -> list[Task]:
+        store = self.stores[group.work]
+        costs = self.tiles(group)
+        tasks = []
+        for (tile, cost), load in zip(costs.items(), group.loaders(costs, Use.ERRORS, store), strict=True):
+            arguments = group, tile, self.days, self.masks[:, *tile.cells], self.keep
+            with_presence = partial(_load_tile, load, group, tile, store, len(self.days))
+            tasks.append(Task(store, tile.name, _ensemble_tile, arguments, cost, with_presence))
+        return tasks
 
-    def regional_errors(self, level: VariableLevel) -> np.ndarray:
+    def _arrays(self, channel: Channel, tile: Tile) -> dict[str, np.ndarray]:
+        group = self.stage.group_of[channel]
+        checkpoint = group.reader(self.stores[group.work], channel)(tile.name)
+        assert checkpoint is not None
+        return checkpoint.arrays
+
+    def regional_errors(self, channel: Channel) -> np.ndarray:
         """(region, kind, time, member), of each region's mean over the cells that are mapped at the time."""
         sums = np.zeros((len(self.masks), 2, len(self.days), self.members))
         cover = np.zeros((len(self.masks), len(self.days)))
-        for tile in self.tiles(level):
+        for tile in self.tiles(self.stage.group_of[channel]):
             stop.check()
-            arrays, touched = (
-                self.stores[level.name].read(tile.name).arrays,
-                self.masks[:, *tile.cells].any(axis=(1, 2)),
-            )
+            arrays = self._arrays(channel, tile)
+            touched = self.masks[:, *tile.cells].any(axis=(1, 2))
             sums[touched] += arrays["sums"]
             cover[touched] += arrays["cover"]
         return sums / np.where(cover > 0, cover, np.nan)[:, None, :, None]
 
-    def _pasted(self, level: VariableLevel, name: str, *leading: int) -> np.ndarray:
-        found = np.full((*leading, *self.grid.shape), np.nan)
-        paste_tiles(self.stores[level.name], self.tiles(level), {name: found})
-        return found
+    def _pasted(self, channel: Channel, name: str, leading: int) -> np.ndarray:
+        group = self.stage.group_of[channel]
+        field = np.full((leading, *self.grid.shape), np.nan)
+        paste_tiles(group.reader(self.stores[group.work], channel), self.tiles(group), {name: field})
+        return field
 
-    def trend_errors(self, level: VariableLevel) -> np.ndarray:
+    def trend_errors(self, channel: Channel) -> np.ndarray:
         """(kind, lat, lon): the standard deviation of each cell's trend, per decade."""
-        return self._pasted(level, "trend_error", 2)
+        return self._pasted(channel, "trend_error", 2)
 
-    def freedom(self, level: VariableLevel) -> np.ndarray:
+    def freedom(self, channel: Channel) -> np.ndarray:
         """(lat, lon): the degrees of freedom of a trend's simulated variance.
 
         That variance goes with phi times the time range, so it is no better known than they are.
         """
-        fields = read_fits(level)[0]
-        doubt = sum(np.square(fields.get(f"_{name}_log_se", 0.0), dtype=float) for name in ("phi", "theta_t"))
+        doubt = self.stage.group_of[channel].variance_doubt(channel)
         return 1 / (1 / self.members + np.fmin(doubt / 2, 1 / _LEAST_FREEDOM))
 
-    def sample_errors(self, level: VariableLevel) -> np.ndarray:
+    def sample_errors(self, channel: Channel) -> np.ndarray:
         """(member, lat, lon) of the first few members, at `sample_time`."""
-        return self._pasted(level, "sample", min(SAMPLE_MEMBERS, self.members))
+        return self._pasted(channel, "sample", min(SAMPLE_MEMBERS, self.members))
 
-    def kept_errors(self, level: VariableLevel, tile: Tile) -> np.ndarray:
+    def kept_errors(self, channel: Channel, tile: Tile) -> np.ndarray:
         """(member, time, row, column), if the tiles `keep` them."""
-        arrays = self.stores[level.name].read(tile.name).arrays
+        arrays = self._arrays(channel, tile)
         return arrays["members"] * arrays["unit"]
 
 
-def _load_level(read: ReadMap, level: VariableLevel) -> tuple[np.ndarray, np.ndarray | None]:
-    return np.packbits(np.isfinite(read(level)), axis=0), read_parameters(level)[0].values
+def _survey(read: ReadMap, group: FitGroup, channel: Channel) -> Result:
+    """What the tiles need of a whole channel: where the map has values, a bit for each time; and its `survey`."""
+    present = np.packbits(np.isfinite(read(channel)), axis=0)
+    variables = {"present": (("eight_times", "lat", "lon"), present.view(np.int8))}
+    return Result({**variables, **(group.survey(channel) if present.any() else {})})
 
 
-def _survey(loaded: tuple[np.ndarray, np.ndarray], level: VariableLevel) -> Result:
-    """What the tiles need of the whole level: where the map has values, a bit for each time; and smooth parameters."""
-    present, values = loaded
-    found = {"present": (("eight_times", "lat", "lon"), present.view(np.int8))}
-    if present.any():
-        found["logs"] = ("parameter", "row", "column"), smooth_parameters(level.config, level.grid, values)
-    return Result(found)
+def _packed_presence(group: FitGroup, store: Store, channel: Channel) -> np.ndarray:
+    return store.read(group.survey_name(channel)).arrays["present"].view(np.uint8)
 
 
-def wider_neighbourhood(level: VariableLevel, tile: Tile) -> Neighbourhood | None:
-    """The observations behind the tile's classic local means, if it has such."""
-    config = level.config
-    if config.mean.joint or config.mean.method != "local":
-        return None
-    where = *level.grid.centres(tile), mean_halo_km(config)
-    return Neighbourhood(config, level.variable, level.observed_near(*where), sea=level.sea_near(*where))
+def _load_tile(load: Load, group: FitGroup, tile: Tile, store: Store, times: int) -> Loaded:
+    packed = np.array([_packed_presence(group, store, channel)[:, *tile.cells].copy() for channel in group.channels])
+    return Loaded(load(), np.unpackbits(packed, axis=1, count=times) > 0)
 
 
-def _load_tile(level: VariableLevel, tile: Tile, store: Store, times: int) -> Loaded:
-    survey = store.read(_SURVEY).arrays
-    present = np.unpackbits(survey["present"][:, *tile.cells].view(np.uint8), axis=0, count=times) > 0
-    smooth = SmoothParameters(level.config, level.grid, survey["logs"], tuple(read_large_scales(level).tolist()))
-    return Loaded(level.neighbourhood(tile), wider_neighbourhood(level, tile), smooth, present)
+class _Tally:
+    """What a tile keeps of one channel. `areas` is (region, row, column), and `present` (time, row, column)."""
 
+    def __init__(
+        self, areas: np.ndarray, present: np.ndarray, regression: Regression, members: int, keep: bool
+    ) -> None:
+        self.areas = areas
+        self.present = present
+        self.regression = regression
+        self.members = members
+        times, *shape = present.shape
+        self.sums = np.zeros((len(areas), 2, times, members))
+        self.squares = np.full((2, *shape), np.nan)
+        self.squares[:, present.any(axis=0)] = 0
+        self.sample = np.full((min(SAMPLE_MEMBERS, members), *shape), np.nan)
+        self.kept = np.full((members * keep, times, *shape), np.nan, np.float32)
+        self.unit = 0.0  # a power of two near the errors' size, so that single precision holds them in any units
+        self._weights: dict[bytes, np.ndarray] = {}  # of the trend, by the times that are mapped
 
-def ensemble_tile(
-    loaded: Loaded, level: VariableLevel, tile: Tile, learnt: Learnt, days: np.ndarray, masks: np.ndarray, keep: bool
-) -> Result:
-    config, count, present = level.config, level.config.ensemble.members, loaded.present
-    cells = [cell for cell in usable_cells(level, tile, learnt) if present[:, *cell.place].any()]
-    areas = (masks * cell_areas(level.grid)[tile.cells])[masks.any(axis=(1, 2))]
-    regression, unit = Regression(years_of(days), config.trends.harmonics), _unit(loaded, cells[0].parameters)
-    sums, squares = np.zeros((len(areas), 2, len(days), count)), np.full((2, *tile.shape), np.nan)
-    squares[:, present.any(axis=0)] = 0
-    sample = np.full((min(SAMPLE_MEMBERS, count), *tile.shape), np.nan)
-    kept = np.full((count * keep, len(days), *tile.shape), np.nan, np.float32)
+    def add(self, drawn: DrawnErrors, channel: int, sampled_time: int) -> None:
+        members = slice(drawn.members.start, drawn.members.stop)
+        for number, place in enumerate(zip(drawn.rows, drawn.columns, strict=True)):
+            mapped = self.present[:, *place]
+            if not mapped.any():
+                continue
+            errors = drawn.errors[number, ..., channel]
+            kinds = np.where(mapped[:, None], [errors, drawn.of_chance[number, ..., channel]], 0)
+            for region in np.flatnonzero(self.areas[:, *place]):
+                self.sums[region, ..., members] += self.areas[region, *place] * kinds
+            self.squares[:, *place] += np.square(self._trend_weights(mapped) @ kinds[:, mapped]).sum(axis=1)
+            self.sample[members, *place] = errors[sampled_time, : len(self.sample[members])]
+            if len(self.kept):
+                self.unit = self.unit or _power_of_two_near(errors)
+                self.kept[members, :, *place] = errors.T / (self.unit or 1.0)
 
-    ensemble = TileEnsemble(loaded.around, loaded.smooth, cells, days, loaded.wider)
-    for cell, members, errors, of_chance in ensemble.errors(covariates_of_tile(level, tile, days)):
-        mapped, own = present[:, *cell.place], slice(members.start, members.stop)
-        kinds = np.where(mapped[:, None], [errors, of_chance], 0)
-        for region in np.flatnonzero(areas[:, *cell.place]):
-            sums[region, ..., own] += areas[region, *cell.place] * kinds
-        squares[:, *cell.place] += np.square(regression.trend_weights(mapped) @ kinds[:, mapped]).sum(axis=1)
-        sample[own, *cell.place] = errors[sample_time(days), : len(sample[own])]
-        if keep:
-            kept[own, :, *cell.place] = errors.T / unit
-    return Result(
-        {
-            "sums": (("region", "kind", "time", "member"), sums),
-            "cover": (("region", "time"), np.tensordot(areas, present, ((1, 2), (1, 2)))),
-            "trend_error": (("kind", "lat", "lon"), np.sqrt(squares / count)),
-            "sample": (("few", "lat", "lon"), sample),
-            "members": (("member", "time", "lat", "lon"), kept),
-            "unit": (("one",), np.array([unit])),
+    def _trend_weights(self, mapped: np.ndarray) -> np.ndarray:
+        if (key := mapped.tobytes()) not in self._weights:
+            self._weights[key] = self.regression.trend_weights(mapped)
+        return self._weights[key]
+
+    def variables(self) -> Variables:
+        return {
+            "sums": (("region", "kind", "time", "member"), self.sums),
+            "cover": (("region", "time"), np.tensordot(self.areas, self.present, ((1, 2), (1, 2)))),
+            "trend_error": (("kind", "lat", "lon"), np.sqrt(self.squares / self.members)),
+            "sample": (("few", "lat", "lon"), self.sample),
+            "members": (("member", "time", "lat", "lon"), self.kept),
+            "unit": (("one",), np.array([self.unit or 1.0])),
         }
-    )
 
 
-def _unit(loaded: Loaded, parameters: Mapping[str, float]) -> float:
-    """A power of two near the errors' size, so that single precision holds them whatever the data's units."""
-    return 2.0 ** round(math.log2(loaded.around.model.field_variance(parameters)) / 2)
+def _power_of_two_near(errors: np.ndarray) -> float:
+    """0 if they are all missing."""
+    largest = np.nanmax(np.abs(errors), initial=0)
+    return 2.0 ** round(math.log2(largest)) if 0 < largest < np.inf else 0.0
+
+
+def _ensemble_tile(
+    loaded: Loaded, group: FitGroup, tile: Tile, days: np.ndarray, masks: np.ndarray, keep: bool
+) -> Result:
+    config = group.config
+    areas = (masks * cell_areas(group.grid)[tile.cells])[masks.any(axis=(1, 2))]
+    regression = Regression(years_of(days), config.trends.harmonics)
+    tallies = [_Tally(areas, present, regression, config.ensemble.members, keep) for present in loaded.present]
+    wanted = np.asarray(loaded.present.any(axis=(0, 1)))
+    for drawn in loaded.conditioned.draw_errors(tile, days, wanted, group.covariates_at):
+        for channel, tally in enumerate(tallies):
+            tally.add(drawn, channel, sample_time(days))
+    return group.packed([tally.variables() for tally in tallies])

@@ -6,11 +6,14 @@ import tempfile
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from argomle.config import Config
+from argomle.mapping.sample import Sample, positions_in
 from argomle.products.observations import Observations
 from argomle.runner.checkpoints import MemoryWorkspace, Result
 from argomle.runner.session import Session
-from argomle.stages.levels import OBSERVED, error_column, read_sample
+from argomle.stages.levels import OBSERVED, ChannelInputs, error_column, read_sample
 from argomle.stages.observations import IngestedObservations, check_usable, read_inputs
 
 
@@ -39,5 +42,23 @@ def observations_in_memory(session: Session, data: Any) -> IngestedObservations:
         check_usable(observations)
         for level in observations.levels:
             sample = read_sample(file, level.variable, level.vertical, error_column(config, level.variable))
-            level.inputs.write(OBSERVED, Result(sample.variables()))
+            _keep(level, sample)
     return observations
+
+
+def _keep(level: ChannelInputs, sample: Sample) -> None:
+    level.inputs.write(OBSERVED, Result(sample.variables() | {"profile": (("row",), sample.profile)}))
+
+
+def add_profile_ids(workspace: MemoryWorkspace) -> None:
+    """Number the profiles, in order of latitude, of a workspace that an earlier release has pickled without ids."""
+    columns = [held[OBSERVED].arrays for held in workspace.held.values() if OBSERVED in held]
+    columns = [arrays for arrays in columns if arrays and "profile" not in arrays]
+    if not columns:
+        return
+    fingerprints = [Sample.of(arrays).fingerprints() for arrays in columns]
+    distinct, first = np.unique(np.concatenate(fingerprints), return_index=True)
+    lat = np.concatenate([arrays["lat"] for arrays in columns])[first]
+    by_latitude = distinct[np.argsort(lat, kind="stable")]
+    for arrays, of_channel in zip(columns, fingerprints, strict=True):
+        arrays["profile"] = positions_in(by_latitude, of_channel)

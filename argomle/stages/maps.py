@@ -1,8 +1,6 @@
-"""The stage `map`: local kriging with each cell's own parameters, into maps.nc."""
+"""The stage `map`: the field and its error in every cell, into maps.nc."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -10,19 +8,17 @@ from argomle.config import Config
 from argomle.errors import InputError
 from argomle.field import calendar
 from argomle.field.grid import Tile
-from argomle.field.seasons import SeasonalMean
-from argomle.mapping.fit import Fields
-from argomle.mapping.neighbourhood import Neighbourhood
-from argomle.mapping.parameters import Learnt
-from argomle.mapping.predict import CellPredictor, Targets, Times
-from argomle.products.fields import map_fields
+from argomle.mapping.conditioned import Conditioned
+from argomle.model.channel import Channel
+from argomle.products.fields import Fields, map_fields
 from argomle.products.gridfile import Field
 from argomle.runner.checkpoints import Result
-from argomle.runner.merging import paste_tiles
 from argomle.runner.recipes import digest
 from argomle.runner.session import Session
-from argomle.stages.base import PARAMETERS, GridStage, months_without_data, read_parameters, tile_tasks, usable_cells
-from argomle.stages.levels import MEANS, VariableLevel
+from argomle.runner.tasks import Task
+from argomle.stages.base import GridStage, tile_tasks
+from argomle.stages.fresh_products import note_on_replacing_maps
+from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
 
 _MOST_VALUES = 500_000_000  # times × cells
@@ -37,7 +33,8 @@ def map_times(config: Config, span: tuple[float, float]) -> np.ndarray:
 
 
 class Map(GridStage):
-    product, title = "maps.nc", "Mapped fields with standard errors"
+    product = "maps.nc"
+    title = "Mapped fields with standard errors"
 
     def __init__(self, session: Session, observations: IngestedObservations | None = None) -> None:
         super().__init__(session, observations)
@@ -46,39 +43,44 @@ class Map(GridStage):
             raise InputError(
                 f"{len(days):,} times on this grid are over {_MOST_VALUES:,} values a level. Set map.times."
             )
-        self.stores = {level.name: level.derived("map", {"times": digest(days.tolist())}) for level in self.levels}
-        for level in self.levels:
-            self.discard_other_variants("map-*", level.work, [self.stores[level.name].folder])
+        self.stores = {group.work: group.derived("map", {"times": digest(days.tolist())}) for group in self.groups}
+        for work, store in self.stores.items():
+            self.discard_other_variants("map-*", work, [store.folder])
 
     def keys(self) -> dict[str, str]:
-        return {level.name: f"{level.fit.key} {self.stores[level.name].key}" for level in self.levels}
+        groups = {channel.name: self.group_of[channel] for channel in self.channels}
+        return {name: f"{group.key} {self.stores[group.work].key}" for name, group in groups.items()}
+
+    def _tasks(self, group: FitGroup) -> list[Task]:
+        store = self.stores[group.work]
+        return tile_tasks(group, Use.MAP, store, group.tiles(), _map_tile, lambda tile: (group, tile, self.days))
 
     def work(self) -> bool:
-        self.ensure_parameters(self.levels)
-        tasks = [t for level in self.levels for t in tile_tasks(level, self.stores[level.name], map_tile, self.days)]
+        self.prepare(self.groups, Use.MAP)
+        tasks = [task for group in self.groups for task in self._tasks(group)]
         return self.session.run("map", "tiles", tasks, share=True, uses_engine=True)
 
     def axes(self) -> dict[str, np.ndarray]:
         return {"time": self.days}
 
-    def describe(self, source: Mapping[str, Any]) -> list[Field]:
-        return map_fields(source)
+    def describe(self, channel: Channel) -> list[Field]:
+        return map_fields(channel.source)
 
-    def fields(self, level: VariableLevel) -> Fields:
-        anomaly, error = np.full((2, len(self.days), *level.grid.shape), np.nan)
-        paste_tiles(self.stores[level.name], level.tiles(), {"anomaly": anomaly, "error": error})
-        means = level.mean.read(MEANS).arrays
-        mean = SeasonalMean.from_array(means["curve"]).series(self.days) if means else 0.0
-        if not self.config.mean.joint:
-            field = anomaly + mean
-        else:  # the tiles hold all but the user's climatology
-            unknown = months_without_data(level, self.days)
-            anomaly[unknown] = error[unknown] = np.nan
-            field = anomaly + mean if level.files.mean else anomaly.copy()
-            anomaly -= SeasonalMean.from_array(level.derived(PARAMETERS).read(PARAMETERS).arrays["curve"]).series(
-                self.days
-            )
-        return {"": field, "_anomaly": anomaly, "_error": error, "_borrowed": read_parameters(level)[1]}
+    def fields(self, channel: Channel) -> Fields:
+        group = self.group_of[channel]
+        mapped = group.read_map(self.stores[group.work], channel, self.days)
+        return {
+            "": mapped.value[..., 0],
+            "_anomaly": mapped.anomaly[..., 0],
+            "_error": mapped.error[..., 0],
+            "_borrowed": group.sources(channel),
+        }
+
+    def write(self) -> None:
+        notes = note_on_replacing_maps(self.path, self.days)
+        super().write()
+        if notes:
+            self.session.reporter.say(*notes)
 
     def summary(self) -> list[str]:
         first, last = calendar.to_times(self.days[[0, -1]]).astype("datetime64[D]")
@@ -86,19 +88,5 @@ class Map(GridStage):
         return [f"Maps {when} are in {self.path}"]
 
 
-def covariates_of_tile(level: VariableLevel, tile: Tile, days: np.ndarray) -> np.ndarray:
-    """(row, column, time, covariate), at the cells' centres."""
-    lat, lon = (np.repeat(axis.ravel(), len(days)) for axis in level.grid.centres(tile))
-    found = level.covariates_at(lat, lon, np.tile(days, math.prod(tile.shape)))
-    return found.reshape(*tile.shape, len(days), found.shape[1])
-
-
-def map_tile(around: Neighbourhood, level: VariableLevel, tile: Tile, learnt: Learnt, days: np.ndarray) -> Result:
-    found, times = np.full((2, len(days), *tile.shape), np.nan), Times(around, days)
-    covariates = covariates_of_tile(level, tile, days)
-    for cell in usable_cells(level, tile, learnt):
-        found[:, :, *cell.place] = CellPredictor(around, cell).predict(
-            Targets(times, covariates=covariates[cell.place])
-        )[:2]
-    dims = ("time", "lat", "lon")
-    return Result({"anomaly": (dims, found[0]), "error": (dims, found[1])})
+def _map_tile(conditioned: Conditioned, group: FitGroup, tile: Tile, days: np.ndarray) -> Result:
+    return group.map_tile(conditioned, tile, days)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import json
-import shutil
 import tempfile
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,24 +16,27 @@ from argomle.cluster import stop
 from argomle.cluster.backend import Serial
 from argomle.config import Config, load_config
 from argomle.errors import InputError
+from argomle.estimators import load_estimator
+from argomle.estimators.base import Estimator
 from argomle.field.grid import Grid
 from argomle.field.levels import Layer, Level, axis_of
 from argomle.files import atomic, refuse_if_locked
+from argomle.model.channel import Channel, level_name
 from argomle.products.observations import Observations
 from argomle.runner.checkpoints import Workspace
 from argomle.runner.recipes import AS_RELEASED, Recipe, differences, digest, settings_of
 from argomle.runner.session import Session
 from argomle.stages import PRODUCTS
 from argomle.stages.freshness import Inputs, OtherSettings, inputs_to_compare, inputs_to_read
+from argomle.stages.groups import FitGroup
 from argomle.stages.levels import (
     BATHYMETRY,
     COVARIATES,
     DATA,
     MEAN_FILE,
     OBSERVATIONS,
-    VariableLevel,
+    ChannelInputs,
     error_column,
-    level_name,
     read_sample,
 )
 from argomle.stages.user_files import open_user_files, with_user_files
@@ -94,25 +96,52 @@ class IngestedObservations:
         return {name: asked[axis_of(levels[0])] or levels for name, levels in held.items()}
 
     @cached_property
-    def levels(self) -> list[VariableLevel]:
-        config, levels = self.config, []
-        files = open_user_files(config, None if self.workspace.in_memory else self.workspace.folder / "work")
-        for variable, verticals in self.verticals.items():
-            units = self.sources[variable].get("units") or self.sources[variable].get("source_units")
-            for vertical in verticals:
-                data, first, last = self.record["slabs"][level_name(variable, vertical)]
-                own = variable, vertical, data, (first + last) / 2, digest(self.record["slabs"]), units
-                levels.append(with_user_files(VariableLevel(config, self.workspace, self.grid, *own), files))
+    def levels(self) -> list[ChannelInputs]:
+        """Of each channel that the configuration asks for."""
+        files = open_user_files(self.config, None if self.workspace.in_memory else self.workspace.folder / "work")
+        extent = digest(self.record["slabs"])
+        levels = []
+        for channel in self.channels:
+            data, first, last = self.record["slabs"][channel.name]
+            inputs = ChannelInputs(
+                self.config,
+                self.workspace,
+                self.grid,
+                channel.variable,
+                channel.level,
+                data,
+                epoch=(first + last) / 2,
+                extent=extent,
+                units=channel.source.get("units") or channel.source.get("source_units"),
+                source=channel.source,
+            )
+            levels.append(with_user_files(inputs, files))
         return levels
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        return [Channel(name, level, self.sources[name]) for name, levels in self.verticals.items() for level in levels]
+
+    @property
+    def estimator(self) -> Estimator[Any]:
+        return load_estimator(self.config.estimator)(self)
+
+    @cached_property
+    def groups(self) -> list[FitGroup]:
+        return self.estimator.groups()
+
+    @cached_property
+    def group_of(self) -> dict[Channel, FitGroup]:
+        return {channel: group for group in self.groups for channel in group.channels}
 
     @property
     def fit_keys(self) -> dict[str, str]:
-        return {level.name: level.fit.key for level in self.levels}
+        return {channel.name: self.group_of[channel].key for channel in self.channels}
 
     @property
     def span(self) -> tuple[float, float]:
         """The first and last day with an observation."""
-        spans = [self.record["slabs"][level.name][1:] for level in self.levels]
+        spans = [self.record["slabs"][channel.name][1:] for channel in self.channels]
         spans = [span for span in spans if any(span)] or spans
         return min(first for first, _ in spans), max(last for _, last in spans)
 
@@ -295,30 +324,30 @@ def _describe_level(path: Path, errors: dict[str, str], level: tuple[str, Level]
     return [sample.digest(), *((sample.days.min(), sample.days.max()) if sample.size else (0.0, 0.0))]
 
 
-def _conflicts(observations: IngestedObservations, causes: list[str]) -> tuple[list[VariableLevel], list[str]]:
-    """The levels whose finished tiles follow another recipe, and what has changed."""
-    levels, changes = [], []
-    for level in observations.levels:
+def _conflicts(observations: IngestedObservations, causes: list[str]) -> tuple[list[FitGroup], list[str]]:
+    """The groups whose finished tiles follow another recipe, and what has changed."""
+    groups, changes = [], []
+    for group in observations.groups:
         stop.check()
-        if (other := level.fit.other_recipe()) is not None:
-            levels.append(level)
+        if (other := group.fit.other_recipe()) is not None:
+            groups.append(group)
             named = {
                 DATA: causes or ["the observations have changed, or are now read differently"],
                 MEAN_FILE: [f"mean.path ({observations.config.mean.path}) has changed, or is now read differently"],
                 BATHYMETRY: ["grid.bathymetry is not the file that was used"],
                 COVARIATES: ["mean.covariates are not the fields that were used"],
             }
-            for name, text in differences(other, level.fit.recipe).items():
+            for name, text in differences(other, group.fit.recipe).items():
                 changes += named.get(name, [text])
-    return levels, list(dict.fromkeys(changes))
+    return groups, list(dict.fromkeys(changes))
 
 
 def discard_stale_results(session: Session, observations: IngestedObservations, causes: list[str]) -> None:
     """Refuse a change that would discard finished tiles or, if allowed, discard what depends on it."""
-    levels, changes = _conflicts(observations, causes)
-    if not levels:
+    groups, changes = _conflicts(observations, causes)
+    if not groups:
         return
-    which = ", ".join(level.label for level in levels[:3]) + f" and {len(levels) - 3} more" * (len(levels) > 3)
+    which = ", ".join(group.label for group in groups[:3]) + f" and {len(groups) - 3} more" * (len(groups) > 3)
     if not session.overwrite:
         raise InputError(
             f"{session.output} holds finished tiles of {which}, made otherwise:\n"
@@ -328,8 +357,5 @@ def discard_stale_results(session: Session, observations: IngestedObservations, 
     session.reporter.say(f"Redoing {which}: {'; '.join(changes)}.")
     for name in PRODUCTS:
         (session.output / name).unlink(missing_ok=True)
-    for level in levels:
-        for folder in (session.output / level.work).glob("*"):
-            if folder != level.mean.folder:
-                shutil.rmtree(folder, ignore_errors=True)
-        level.fit.clear()
+    for group in groups:
+        group.discard()

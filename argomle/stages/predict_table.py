@@ -24,7 +24,8 @@ class PredictTable(Predict):
             _check_out(out, table)
         places = read_places(table, session.config.input)
         super().__init__(session, Points(places.lat, places.lon, places.days, places.pres), coverage)
-        self.table, self.out = places.table, out
+        self.table = places.table
+        self.out = out
         self.source = str(table) if isinstance(table, Path) else "the table"
         self.names = {name: [f"{name}_{column}" for column in COLUMNS] for name in self.config.input.variables}
         if taken := [name for names in self.names.values() for name in names if name in self.table.columns]:
@@ -50,7 +51,8 @@ class PredictTable(Predict):
             self.discard()
 
     def summary(self) -> list[str]:
-        lines, total = [], len(self.table)
+        lines = []
+        total = len(self.table)
         for variable, names in self.names.items():
             done = int(self.table[names[0]].notna().sum())
             why = "; the rest have no fit at their place, level or season, or lack a time or position" * (done < total)

@@ -8,11 +8,13 @@ import numpy as np
 
 from argomle.config import Config, load_config
 from argomle.errors import ArgomleError
+from argomle.estimators.cellwise.group import CellwiseGroup
+from argomle.estimators.cellwise.level import ANOMALIES, VariableLevel
 from argomle.field.grid import Tile
 from argomle.field.levels import Level
 from argomle.gp.dense import covariance
 from argomle.gp.sample import as_points, split
-from argomle.mapping.cell_model import CellModel
+from argomle.mapping.cellwise.cell_model import CellModel
 from argomle.products.observations import stored_name
 from argomle.products.report.canvas import render
 from argomle.products.report.contents import Contents, Correlations
@@ -22,7 +24,7 @@ from argomle.products.report.parts import Picture, number
 from argomle.products.report.reading import Fields, Product
 from argomle.products.report.sources import Sources, open_sources
 from argomle.runner.session import Session, counting
-from argomle.stages.levels import ANOMALIES, OBSERVATIONS, VariableLevel
+from argomle.stages.levels import OBSERVATIONS
 from argomle.stages.observations import IngestedObservations, as_stored, input_changes
 
 SIMULATED_FLOATS, TRUTH = "dac/simulated", "truth.nc"
@@ -81,7 +83,8 @@ def correlations_in(sources: Sources, config: Config | None = None) -> Correlati
         if sources.folder and "climatology" in sources.products:
             recorded = sources.products["climatology"].recorded("config")
             config = config or load_config(recorded | {"output": str(sources.folder.absolute())})
-            levels = {(stored_name(level.variable), level.vertical): level for level in as_stored(config).levels}
+            cellwise = [group.level for group in as_stored(config).groups if isinstance(group, CellwiseGroup)]
+            levels = {(stored_name(level.variable), level.vertical): level for level in cellwise}
     return partial(_correlations, levels, sources)
 
 
@@ -108,9 +111,8 @@ def _correlations(
 def _cell_correlation(level: VariableLevel, tile: Tile, parameters: dict[str, float]) -> CellCorrelation:
     around, (lat, lon) = level.neighbourhood(tile), (centre.item() for centre in level.grid.centres(tile))
     cell, model = CellModel(around, lat, lon), around.model
-    index, values = cell.index, cell.values
-    if cell.is_joint:
-        values = values - cell.basis @ cell.posterior(parameters).coefficients
+    index = cell.index
+    values = cell.treatment.unexplained(cell, parameters)
     points = as_points(model, cell.coordinates, values, **around.noise(index))
     slots, blocks, pairs = model._slot_values(model._log_free(parameters)), split(points, around.blocks[index]), []
     white = parameters["sigma"] ** 2 if model._noise.white or model.needs_errors else 0

@@ -3,40 +3,30 @@
 import json
 from typing import Any
 
-import numpy as np
-
 from argomle.cluster import lock
 from argomle.config import Config
-from argomle.gp.status import Status
 from argomle.products.lineage import outdated_products
-from argomle.products.observations import stored_name
 from argomle.runner.progress import duration
 from argomle.runner.session import LOCK, read_journal
 from argomle.stages import PRODUCTS
-from argomle.stages.levels import COUNTS, OBSERVATIONS, VariableLevel
+from argomle.stages.groups import FitGroup
+from argomle.stages.levels import OBSERVATIONS
 from argomle.stages.observations import IngestedObservations, as_stored, input_changes
 
 _RECENT = 2000  # tiles whose times give the pace
 
 
-def _count(level: VariableLevel, state: dict[str, Any]) -> float:
-    """Add a level to the counts, and return the cost of what it has left."""
-    store, left = level.fit, 0.0
-    if not level.mean.has(COUNTS):
-        state["slabs_not_begun"] += 1
-        return left
-    enough = level.counts().enough(level.config)
-    for tile, cost in level.tiles().items():
-        found = store.find(tile.name)
-        state["tiles_done" if found else "tiles_left"] += 1
-        state["cells_done" if found else "cells_left"] += int(enough[tile.cells].sum())
-        if found:
-            status = found.arrays[f"{stored_name(level.variable)}_status"]
-            state["cells_failed"] += int(np.sum(status == Status.FAILED))
-            state["cells_not_converged"] += int(np.sum(status == Status.NOT_CONVERGED))
-        else:
-            left += cost
-    return left
+def _count(group: FitGroup, state: dict[str, Any]) -> float:
+    """Add a group to the counts, and return the cost of what it has left."""
+    progress = group.progress()
+    if progress is None:
+        state["slabs_not_begun"] += len(group.channels)
+        return 0.0
+    counts = progress._asdict()
+    cost_left = counts.pop("cost_left")
+    for name, count in counts.items():
+        state[name] += count
+    return cost_left
 
 
 def status(config: Config, quick: bool = False) -> dict[str, Any]:
@@ -55,7 +45,7 @@ def status(config: Config, quick: bool = False) -> dict[str, Any]:
         state["outdated"] = {f"{name}.nc": why for name, why in outdated_products(output).items()}
         state["profiles"], left = (
             observations.counts["kept"],
-            sum(_count(level, state) for level in observations.levels),
+            sum(_count(group, state) for group in observations.groups),
         )
         fits = [entry for entry in journal if entry["stage"] == "fit"][-_RECENT:]
         if fits and not state["slabs_not_begun"]:

@@ -7,12 +7,12 @@ import numpy as np
 
 from argomle.config.regions import ALL
 from argomle.errors import InputError
+from argomle.model.channel import Channel
 from argomle.products.maps_file import Layout, read_field
-from argomle.products.observations import stored_name
 from argomle.runner.session import Session
 from argomle.series.mapped import Regression, Simulated
 from argomle.stages.ensemble import Ensemble, map_reader
-from argomle.stages.levels import OBSERVATIONS, VariableLevel
+from argomle.stages.levels import OBSERVATIONS
 from argomle.stages.maps import Map
 
 
@@ -20,10 +20,12 @@ class MappingErrors:
     """Of the trends of the maps at `path`. A level is given by its variable and its number there."""
 
     def __init__(self, session: Session, path: Path, layout: Layout) -> None:
-        self.path, self.layout, self.members = path, layout, session.config.ensemble.members
+        self.path = path
+        self.layout = layout
+        self.members = session.config.ensemble.members
         self.regression = Regression(layout.years, session.config.trends.harmonics)
         self.ensemble: Ensemble | None = None
-        self.levels: dict[tuple[str, int], VariableLevel] = {}  # those whose fit is at hand
+        self.channels: dict[tuple[str, int], Channel] = {}  # those whose fit is at hand
         self.why = "the fit behind the maps is not in this folder"
         if not (session.output / OBSERVATIONS).exists():
             return
@@ -32,22 +34,26 @@ class MappingErrors:
             maps = Map(dataclasses.replace(session, overwrite=False))
         except InputError:
             return
-        for level in maps.levels:
-            if layout.keys.get(level.name, "").startswith(level.fit.key):
-                name = stored_name(level.variable)
-                self.levels[name, layout.levels(name).index(level.vertical)] = level
-        if self.levels:
+        groups = [
+            group
+            for group in maps.groups
+            if all(layout.keys.get(channel.name, "").startswith(group.key) for channel in group.channels)
+        ]
+        for channel in (channel for group in groups for channel in group.channels):
+            self.channels[channel.prefix, layout.levels(channel.prefix).index(channel.level)] = channel
+        if groups:
             whole = {ALL: np.ones(layout.areas.shape, bool)}
-            self.ensemble = Ensemble(maps, list(self.levels.values()), layout.days, map_reader(path, layout), whole)
+            self.ensemble = Ensemble(maps, groups, layout.days, map_reader(path, layout), whole)
 
     def work(self) -> bool:
         return self.ensemble.work() if self.ensemble else True
 
     def of(self, variable: str, number: int, present: np.ndarray) -> tuple[Simulated, Simulated]:
         """Per decade: for the cells, and for a regional mean that is `present` at these times."""
-        if self.ensemble and (level := self.levels.get((variable, number))):
-            cells, freedom = self.ensemble.trend_errors(level), self.ensemble.freedom(level)
-            regional = self.regression.trend_spread(self.ensemble.regional_errors(level)[0], present)
+        if self.ensemble and (channel := self.channels.get((variable, number))):
+            cells = self.ensemble.trend_errors(channel)
+            freedom = self.ensemble.freedom(channel)
+            regional = self.regression.trend_spread(self.ensemble.regional_errors(channel)[0], present)
             usual = np.median(freedom[known]) if (known := np.isfinite(cells[0])).any() else np.nan
             return Simulated(cells[0], cells[1], freedom), Simulated(regional[0], regional[1], usual)
         if variable not in self.layout.with_error:
@@ -60,7 +66,7 @@ class MappingErrors:
         return Simulated(cells), Simulated(whole)
 
     def _is_simulated(self, variable: str) -> bool:
-        return all((variable, number) in self.levels for number in range(len(self.layout.levels(variable))))
+        return all((variable, number) in self.channels for number in range(len(self.layout.levels(variable))))
 
     def method(self, variable: str) -> str:
         if self._is_simulated(variable):

@@ -14,7 +14,7 @@ from argomle.products.covariate_file import Covariate
 from argomle.products.mean_file import corrections
 from argomle.runner.recipes import digest
 from argomle.stages.covariate_index import open_covariate
-from argomle.stages.levels import UserFiles, VariableLevel
+from argomle.stages.levels import ChannelInputs, UserFiles
 
 
 def open_user_files(config: Config, work: Path | None = None) -> UserFiles:
@@ -36,7 +36,7 @@ def _open_covariates(config: Config, work: Path | None) -> Iterator[Covariate]:
             yield Covariate.open(path, covariate.variable)
 
 
-def with_user_files(level: VariableLevel, files: UserFiles) -> VariableLevel:
+def with_user_files(level: ChannelInputs, files: UserFiles) -> ChannelInputs:
     """A mean file that argomle 0.1 misread gets another digest, so that what was made from it then is stale."""
     mean, path = files.mean, level.config.resolve(level.config.mean.path or "")
     if mean and (made := corrections(path, level.variable, level.vertical, level.name_in_mean_file, units=level.units)):
@@ -45,7 +45,7 @@ def with_user_files(level: VariableLevel, files: UserFiles) -> VariableLevel:
     return dataclasses.replace(level, files=UserFiles(mean, files.bathymetry, covariates))
 
 
-def check_covariates(level: VariableLevel, lat: np.ndarray, lon: np.ndarray) -> list[str]:
+def check_covariates(level: ChannelInputs, lat: np.ndarray, lon: np.ndarray) -> list[str]:
     """Refuse one that is of no use for these cells, and return notes on those that cover a part."""
     if not level.files.covariates or not (sample := level.observed()).size:
         return []

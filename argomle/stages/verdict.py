@@ -8,71 +8,79 @@ import numpy as np
 
 from argomle.errors import InputError
 from argomle.gp.status import Status
-from argomle.products.observations import stored_name
-from argomle.stages.fit import read_fits
-from argomle.stages.levels import VariableLevel
+from argomle.model.channel import Channel
+from argomle.stages.groups import LeftOut
+from argomle.stages.observations import IngestedObservations
 
-LEFT_OUT = ("observations", "screened", "without_mean")
 _SINGLY = 6  # a variable with more levels gets one line for them all
 _EMPTY = Status.TOO_FEW_OBSERVATIONS, Status.LAND, Status.TOO_SHALLOW
-_CLASSIC = (
-    "Note: these errors take the mean as known, so they are too small where floats are few. "
-    "`estimator: joint` includes the mean's error."
-)
 _TOO_FEW = "No cell has enough data: check the level, grid.lat, grid.lon and window.min_obs."
 
 
-def verdict(levels: list[VariableLevel], product: Any) -> list[str]:
+def verdict(observations: IngestedObservations, product: Any) -> list[str]:
     """`product` is a Dataset of xarray or netCDF4. Raises InputError, with the same lines, if no cell is fitted."""
-    lines, anything = [], False
-    for variable in dict.fromkeys(level.variable for level in levels):
-        own = [level for level in levels if level.variable == variable]
-        status = np.asarray(product[f"{stored_name(variable)}_status"][:]).reshape(len(own), -1)
+    lines = []
+    anything = False
+    for variable in observations.verticals:
+        channels = [channel for channel in observations.channels if channel.variable == variable]
+        status = np.asarray(product[f"{channels[0].prefix}_status"][:]).reshape(len(channels), -1)
         anything |= bool((~np.isin(status, (*_EMPTY, Status.FAILED))).any())
-        if len(own) > _SINGLY:
-            lines += _lines(f"{variable}, {len(own)} levels", own, status, product)
-        for number, level in enumerate(own) if len(own) <= _SINGLY else ():
-            lines += _lines(level.label, [level], status[[number]], product, number)
+        if len(channels) > _SINGLY:
+            lines += _lines(observations, f"{variable}, {len(channels)} levels", channels, status, product, slice(None))
+        else:
+            for number, channel in enumerate(channels):
+                lines += _lines(observations, channel.label, [channel], status[[number]], product, number)
     if not anything:
         raise InputError("\n".join(["no cell could be fitted.", *lines]))
-    config = levels[0].config
-    return lines + [_CLASSIC] * (config.estimator == "classic" and not config.mean.joint)
+    return lines + observations.estimator.warnings("run")
 
 
-def _undetermined(levels: list[VariableLevel], product: Any, number: int | slice) -> list[str]:
+def _undetermined(parameters: list[str], prefix: str, product: Any, levels: int | slice) -> list[str]:
     """Status `ok` speaks for phi and the three ranges. These are the other parameters of the covariance."""
-    name, lines = stored_name(levels[0].variable), []
 
     def read(ending: str) -> np.ndarray:
-        field = product[f"{name}_{ending}"]
-        return np.asarray(field[number] if field.ndim == 3 else field[:])
+        """Zeros for a field that the estimator does without."""
+        if f"{prefix}_{ending}" not in product.variables:
+            return np.zeros((), int)
+        field = product[f"{prefix}_{ending}"]
+        return np.asarray(field[levels] if field.ndim == 3 else field[:])
 
-    ok, bits = read("status") == Status.OK, read("at_bound")
-    for bit, parameter in enumerate(levels[0].config.model.build().parameters):
+    ok = read("status") == Status.OK
+    bits = read("at_bound")
+    lines = []
+    for bit, parameter in enumerate(parameters):
         bound = ok & (bits >> bit & 1 > 0)
-        loose = ok & ~bound & (read(f"{parameter.name}_log_se") > 1)
-        how = [
-            f"{words} in {cells.sum():,}"
-            for words, cells in (("at a bound", bound), ("undetermined", loose))
-            if cells.any()
-        ]
-        lines += [f"  {parameter.name} is {' and '.join(how)} of the ok cells"] * bool(how)
+        loose = ok & ~bound & (read(f"{parameter}_log_se") > 1)
+        kinds = {"at a bound": bound, "undetermined": loose}
+        if how := [f"{words} in {cells.sum():,}" for words, cells in kinds.items() if cells.any()]:
+            lines.append(f"  {parameter} is {' and '.join(how)} of the ok cells")
     return lines
 
 
 def _lines(
-    label: str, levels: list[VariableLevel], status: np.ndarray, product: Any, number: int | slice = slice(None)
+    observations: IngestedObservations,
+    label: str,
+    channels: list[Channel],
+    status: np.ndarray,
+    product: Any,
+    levels: int | slice,
 ) -> list[str]:
-    counts, screen = np.bincount(status.ravel(), minlength=len(Status)), json.loads(product.argomle_screen)
-    words = [f"{counts[s]:,} {s.name.lower().replace('_', ' ')}" for s in Status if counts[s]]
+    """Of some channels of one variable, which are at `levels` in the product. `status` is (channel, cell)."""
+    config = observations.config
+    counts = np.bincount(status.ravel(), minlength=len(Status))
+    words = [f"{counts[kind]:,} {kind.name.lower().replace('_', ' ')}" for kind in Status if counts[kind]]
     lines = [f"{label}: cells {', '.join(words)}."]
-    total, gross, lost = (sum(screen.get(level.name, {}).get(key, 0) for level in levels) for key in LEFT_OUT)
-    lines += [f"  set aside as gross outliers: {gross:,} of {total + gross:,} observations"] * (gross > 0)
-    inland = ", as when far from open water" * levels[0].config.window.by_sea
-    lines += [f"  left out for want of a mean{inland}: {lost:,} observations"] * (lost > 0)
-    lines += _undetermined(levels, product, number)
-    failed = [level for level, cells in zip(levels, status, strict=True) if (cells == Status.FAILED).any()]
-    causes = sum((read_fits(level, partial=True)[1] for level in failed), Counter[str]())
+    screen = json.loads(product.argomle_screen)
+    used, gross, lost = (sum(screen.get(one.name, {}).get(key, 0) for one in channels) for key in LeftOut._fields)
+    if gross:
+        lines.append(f"  set aside as gross outliers: {gross:,} of {used + gross:,} observations")
+    if lost:
+        inland = ", as when far from open water" * config.window.by_sea
+        lines.append(f"  left out for want of a mean{inland}: {lost:,} observations")
+    parameters = [parameter.name for parameter in config.model.build().parameters]
+    lines += _undetermined(parameters, channels[0].prefix, product, levels)
+    failed = [channel for channel, cells in zip(channels, status, strict=True) if (cells == Status.FAILED).any()]
+    causes = sum((observations.group_of[channel].failures(channel) for channel in failed), Counter[str]())
     lines += [f"  {count:,} failed because {cause}" for cause, count in causes.most_common(5)]
     if failed and not causes:  # the tiles of format 1 record none
         lines.append("  A cell fails where all its anomalies are zero, or its matrix is singular.")

@@ -6,7 +6,7 @@ import pytest
 
 import argomle
 from argomle.field import calendar
-from argomle.mapping.large_scales import DAYS, WIDTHS, MonthlyErrors, kilometres_apart, shared_error
+from argomle.mapping.cellwise.large_scales import DAYS, WIDTHS, MonthlyErrors, kilometres_apart, shared_error
 
 
 @pytest.mark.parametrize("shares", [(0, 0), (0.2, 0), (0.1, 0.05)])

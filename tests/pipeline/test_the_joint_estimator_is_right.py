@@ -14,10 +14,10 @@ from scipy.linalg import block_diag
 import argomle
 from argomle import InputError, gp
 from argomle.argo.simulate import Ocean
+from argomle.estimators.cellwise.fitting.calibration import calibrate
+from argomle.estimators.cellwise.fitting.prior import Evidence, first_guess, learn
 from argomle.field import calendar
-from argomle.mapping.intervals import calibrate
 from argomle.mapping.joint_mean import JointMean
-from argomle.mapping.prior import Evidence, first_guess, learn
 
 JOINT = {"estimator": "joint", "grid": SETTINGS["grid"], "run": {"workers": 1}}
 
@@ -58,7 +58,7 @@ class Dense:
 
 
 def first_anomalies(mapper, dense):
-    sample = mapper._fitted[0].levels[0].anomalies()
+    sample = mapper._fitted[0].groups[0].level.anomalies()
     return np.array([sample.value[sample.lat == lat].item() for lat in dense.rows.lat])
 
 

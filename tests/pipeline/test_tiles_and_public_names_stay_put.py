@@ -6,11 +6,11 @@ import pytest
 import argomle
 from argomle import gp
 from argomle.config import schema
+from argomle.estimators.cellwise.fitting.counts import cut
+from argomle.estimators.cellwise.level import VariableLevel
 from argomle.field.grid import Grid
-from argomle.mapping.counts import cut
 from argomle.runner import recipes
 from argomle.runner.checkpoints import Workspace
-from argomle.stages.levels import VariableLevel
 
 GRID = Grid.covering((-20, 20), (0, 70), 1)
 COST = np.random.RandomState(0).exponential(0.3, GRID.shape) * (GRID.lon > 20)

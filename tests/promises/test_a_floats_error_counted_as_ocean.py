@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from argomle import gp
-from argomle.mapping.drift import counted_as_ocean
+from argomle.model.drift import counted_as_ocean
 
 KERNEL = {"phi": 0.3, "theta_lat": 200.0, "theta_lon": 300.0, "theta_t": 40.0}
 FITTED = KERNEL | {"sigma_ar": 1.0, "tau": 50.0, "sigma": 0.1}

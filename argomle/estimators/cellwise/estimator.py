@@ -1,0 +1,81 @@
+"""`classic` and `joint`: each channel is a group, and each cell has its own fit."""
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from argomle.estimators.base import Estimator, Trials
+from argomle.estimators.cellwise.fit import ensure_fits, largest_exact
+from argomle.estimators.cellwise.group import CellwiseGroup
+from argomle.estimators.cellwise.large_scales import ensure_large_scales
+from argomle.estimators.cellwise.level import VariableLevel
+from argomle.estimators.cellwise.mean import ensure_means
+from argomle.estimators.cellwise.parameters import ensure_owners, ensure_parameters
+from argomle.estimators.cellwise.prior import ensure_learnt
+from argomle.mapping.cellwise.treatment import treatment_of
+from argomle.runner.session import Session
+from argomle.stages.groups import Use
+
+_TRIED = 3  # levels of each variable, of which the others are taken to be the like
+_PLACES = 12  # trials in all
+_MEAN_AS_KNOWN = (
+    "Note: these errors take the mean as known, so they are too small where floats are few. "
+    "`estimator: joint` includes the mean's error."
+)
+_TOO_SMALL = (
+    "The classic estimator's covariance is too small where floats are few, and so are these errors. "
+    "`estimator: joint` mends that."
+)
+
+
+class Cellwise(Estimator[CellwiseGroup]):
+    def groups(self) -> list[CellwiseGroup]:
+        return [CellwiseGroup((inputs,)) for inputs in self.observations.levels]
+
+    def fit(self, session: Session, groups: Sequence[CellwiseGroup], share: bool = True) -> bool:
+        levels = [group.level for group in groups]
+        with session.exclusive_lock() if share else contextlib.nullcontext():
+            ensure_means(session, self.observations, levels)
+        return ensure_fits(session, levels, share)
+
+    def restore(self, session: Session, groups: Sequence[CellwiseGroup]) -> None:
+        if any(group.fit.folder.exists() for group in groups):
+            ensure_means(session, self.observations, [group.level for group in groups])
+
+    def prepare(self, session: Session, groups: Sequence[CellwiseGroup], use: Use) -> None:
+        levels = [group.level for group in groups]
+        ensure_learnt(session, levels)
+        if use != Use.CLIMATOLOGY:
+            ensure_parameters(session, levels)
+        if use == Use.SCORES:
+            ensure_owners(session, levels)
+        if use == Use.ERRORS:
+            ensure_large_scales(session, levels)
+
+    def measure(self, session: Session, land: np.ndarray, days: np.ndarray) -> Trials:
+        from argomle.estimators.cellwise.trials import measure
+        from argomle.gp.likelihood import exact_bytes
+
+        likes = []  # for each level, the nearest that is tried
+        for variable in self.config.input.variables:
+            levels = [VariableLevel.of(inputs) for inputs in self.observations.levels if inputs.variable == variable]
+            picked = np.unique(np.linspace(0, len(levels) - 1, _TRIED).round().astype(int))
+            likes += [levels[picked[np.abs(picked - number).argmin()]] for number in range(len(levels))]
+        tried = {level.name: level for level in likes}
+        places = max(5, _PLACES // len(tried))
+        jobs = [(level, self.observations.path, land, places, days) for level in tried.values()]
+        measured = {level.name: result for (level, *_), result in session.backend.run(measure, jobs)}
+        largest = largest_exact(self.config, max(result.largest for result in measured.values()))
+        matrix_bytes = exact_bytes(largest, self.config.model.build())
+        return Trials([measured[like.name] for like in likes], len(tried), matrix_bytes)
+
+    def warnings(self, stage: str) -> list[str]:
+        treatment = treatment_of(self.config)
+        if stage == "run" and self.config.estimator == "classic" and not treatment.in_likelihood:
+            return [_MEAN_AS_KNOWN]
+        return [_TOO_SMALL] if stage == "integrate" and treatment.keeps_local_mean else []
+
+    @property
+    def kept_in_closed_forms(self) -> str:
+        return "the parameters" if treatment_of(self.config).in_likelihood else "the mean and the parameters"

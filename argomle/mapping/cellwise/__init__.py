@@ -1,0 +1,1 @@
+"""Mapping with a `CellwiseModel`, one cell's window after another. Start with `conditioned.py`."""

@@ -1,0 +1,1 @@
+"""The fitted model: all that a map needs, and nothing of the run that made it."""

@@ -1,7 +1,7 @@
 """What a new job must not inherit from the job or the launcher under which it was submitted.
 
 `sbatch` passes on the whole environment. In the shell of `srun --pty bash`, that describes a rank of another job: a
-process that believes it aborts in MPI_Init, and `srun` refuses a memory limit or a binding that contradicts its job's.
+process that believes it aborts in MPI_Init, and `srun` may refuse a memory limit or a binding that is not its job's.
 """
 
 from collections.abc import Mapping

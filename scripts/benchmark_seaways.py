@@ -17,7 +17,7 @@ from argomle.field.sea_mask import COLUMNS, ISLET, SeaFloor, node_of, place_of
 from argomle.field.seaways import Seaways
 from argomle.field.sphere import EARTH_RADIUS_KM, unit_vectors
 from argomle.field.windows import Places, Window
-from argomle.products.bathymetry_file import Bathymetry
+from argomle.gridded.bathymetry import Bathymetry
 
 PLACES = 500_000  # over the globe: about 770 in a window of 500 km
 DIRECTIONS = [(i, j) for i in range(-4, 5) for j in range(-4, 5) if math.gcd(i, j) == 1]

@@ -12,7 +12,7 @@ import numpy as np
 from argomle import __version__
 from argomle.errors import ArgomleError
 from argomle.files import atomic
-from argomle.products.covariate_file import Covariate
+from argomle.gridded.covariate import Covariate
 from argomle.runner.recipes import digest
 
 

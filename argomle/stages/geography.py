@@ -10,9 +10,9 @@ from argomle.field.land import is_land
 from argomle.field.levels import deepest
 from argomle.field.sea_mask import SeaFloor
 from argomle.field.seaways import Seaways
+from argomle.gridded.bathymetry import Bathymetry
 from argomle.mapping.cellwise.mean import mean_halo_km
 from argomle.model.cells import LAND, SHALLOW
-from argomle.products.bathymetry_file import Bathymetry
 from argomle.runner.checkpoints import Result
 from argomle.runner.session import Session
 from argomle.stages.levels import LAND_MASK, ChannelInputs

@@ -12,6 +12,7 @@ from argomle.config.regions import ALL
 from argomle.errors import InputError
 from argomle.field.grid import Grid
 from argomle.field.levels import Layer, describe_level
+from argomle.gridded.mask import read_mask
 from argomle.mapping.integrals import (
     RegionalSeries,
     cell_areas,
@@ -26,7 +27,6 @@ from argomle.model.channel import Channel
 from argomle.products.gridfile import read_keys, write_dataset
 from argomle.products.integrals import Results, in_heat_units, integrals_dataset, joules_per_unit
 from argomle.products.maps_file import read_layout
-from argomle.products.mask_file import read_mask
 from argomle.products.observations import stored_name
 from argomle.runner.session import Session
 from argomle.stages.base import LevelStage

@@ -16,11 +16,11 @@ from argomle.field.levels import Level, deepest
 from argomle.field.seaways import Seaways
 from argomle.field.sphere import KM_PER_DEGREE
 from argomle.field.windows import near
+from argomle.gridded.covariate import Covariate
+from argomle.gridded.mean import read_mean
 from argomle.mapping.sample import Sample, Withheld
 from argomle.mapping.table import ProfileTable
 from argomle.model.channel import Channel
-from argomle.products.covariate_file import Covariate
-from argomle.products.mean_file import read_mean
 from argomle.products.observations import Observations
 from argomle.runner.checkpoints import Store, Workspace
 from argomle.runner.recipes import settings_of

@@ -9,9 +9,9 @@ import numpy as np
 
 from argomle.config import Config
 from argomle.errors import InputError
-from argomle.products.bathymetry_file import Bathymetry
-from argomle.products.covariate_file import Covariate
-from argomle.products.mean_file import corrections
+from argomle.gridded.bathymetry import Bathymetry
+from argomle.gridded.covariate import Covariate
+from argomle.gridded.mean import corrections
 from argomle.runner.recipes import digest
 from argomle.stages.covariate_index import open_covariate
 from argomle.stages.levels import ChannelInputs, UserFiles

@@ -10,7 +10,7 @@ import pytest
 
 from argomle.field.sea_mask import SeaFloor, node_of
 from argomle.field.seaways import Seaways
-from argomle.products.bathymetry_file import Bathymetry
+from argomle.gridded.bathymetry import Bathymetry
 from argomle.products.tile import read_tile, write_tile
 
 # South, north, and west and east of the centre's meridian: a hooked peninsula, a large island and a thin wall.

@@ -14,7 +14,7 @@ from pipeline.project import Project
 import argomle
 from argomle import InputError
 from argomle.field.calendar import to_days
-from argomle.products import covariate_file
+from argomle.gridded import covariate
 from argomle.products.report.sources import open_sources
 from argomle.stages import freshness, ingest, report
 from argomle.stages.fresh_products import note_on_replacing_maps, refuse_changed_user_files
@@ -205,10 +205,8 @@ def test_trends_take_the_maps_as_they_are_if_the_configuration_describes_no_run(
 
 def test_status_opens_one_of_a_covariates_files(made, monkeypatch):
     opened = []
-    open_gridded = covariate_file.open_gridded
-    monkeypatch.setattr(
-        covariate_file, "open_gridded", lambda path, key: opened.append(path) or open_gridded(path, key)
-    )
+    open_gridded = covariate.open_gridded
+    monkeypatch.setattr(covariate, "open_gridded", lambda path, key: opened.append(path) or open_gridded(path, key))
     assert "1 done, 0 left" in made.do("status")
     assert opened == [made.folder / "sla" / "2015.nc"]
 

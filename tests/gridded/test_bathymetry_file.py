@@ -8,8 +8,9 @@ import xarray as xr
 from argomle.errors import InputError
 from argomle.field.sea_mask import SeaFloor, node_of
 from argomle.field.seaways import Seaways
-from argomle.products import bathymetry_file, fingerprint
-from argomle.products.bathymetry_file import Bathymetry
+from argomle.gridded import bathymetry as bathymetry_file
+from argomle.gridded.bathymetry import Bathymetry
+from argomle.products import fingerprint
 
 LAT, LON = np.array([-2.05, 0.25, 1.55, 2.95]), np.array([-2.95, -0.05, 0.05, 2.45])
 

@@ -15,9 +15,9 @@ from argomle.errors import InputError
 from argomle.field.calendar import YEAR, to_times
 from argomle.field.gridded import GriddedMean
 from argomle.field.levels import Level
+from argomle.gridded.file import GriddedField, Weights, covers, extent, on_axis, open_gridded
+from argomle.gridded.times import Times, centred, map_times
 from argomle.products.fingerprint import fingerprint
-from argomle.products.gridded_file import GriddedField, Weights, covers, extent, on_axis, open_gridded
-from argomle.products.gridded_times import Times, centred, map_times
 
 _KEY = "mean.covariates"
 _SUFFIXES = (".nc", ".nc4", ".cdf")

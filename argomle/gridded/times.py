@@ -7,7 +7,7 @@ import cftime
 import numpy as np
 
 from argomle.field.calendar import mid_month, month_number, month_start, to_days
-from argomle.products.gridded_file import GriddedField, text
+from argomle.gridded.file import GriddedField, text
 
 _FIRST_YEAR = 1800  # maps dated before this stand for every year
 

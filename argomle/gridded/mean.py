@@ -10,8 +10,8 @@ from argomle.argo.units import UnitsError, cf_units, conversion
 from argomle.errors import InputError
 from argomle.field.gridded import GriddedMean
 from argomle.field.levels import Layer, Level
-from argomle.products.gridded_file import FILLS, GriddedField, GriddedFile, Weights, open_gridded
-from argomle.products.gridded_times import calendar_months
+from argomle.gridded.file import FILLS, GriddedField, GriddedFile, Weights, open_gridded
+from argomle.gridded.times import calendar_months
 
 MAX_NODES = 10_000_000  # the globe at 1/12° has 9.3 million
 _KEY = "mean.path"

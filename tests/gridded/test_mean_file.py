@@ -8,7 +8,7 @@ import xarray as xr
 from argomle.errors import InputError
 from argomle.field import seasons
 from argomle.field.calendar import YEAR, to_days
-from argomle.products.mean_file import read_mean
+from argomle.gridded.mean import read_mean
 
 LAT, LON = np.array([-31.3, 0.2, 44.0, 10.0, 12.0]), np.array([-179.9, -0.2, 20.1, 179.7, 100.0])
 DAYS = (66 + seasons.MID_MONTHS[[0, 3, 6, 9, 11]]) * YEAR

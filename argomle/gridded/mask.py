@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from argomle.products.gridded_file import covers, extent, nearest_node, on_axis, open_gridded
+from argomle.gridded.file import covers, extent, nearest_node, on_axis, open_gridded
 
 
 def read_mask(path: Path, variable: str, lat: np.ndarray, lon: np.ndarray, key: str = "regions") -> np.ndarray:

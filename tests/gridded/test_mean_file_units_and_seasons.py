@@ -6,7 +6,7 @@ import xarray as xr
 
 from argomle.errors import InputError
 from argomle.field.levels import Layer
-from argomle.products.mean_file import corrections, read_mean
+from argomle.gridded.mean import corrections, read_mean
 
 CYCLE = -4 * np.cos(2 * np.pi * (np.arange(12) - 1) / 12)
 GRID = {"PRESSURE": [2.5, 10, 100], "LATITUDE": [40.0, 41, 42], "LONGITUDE": [328.0, 329, 330]}

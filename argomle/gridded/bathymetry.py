@@ -8,8 +8,8 @@ import numpy as np
 
 from argomle.argo.levels import pressure_at_depth
 from argomle.field.sea_mask import COLUMNS, PER_DEGREE, place_of
+from argomle.gridded.file import METRES, GriddedField, GriddedFile, covers, extent, open_gridded
 from argomle.products.fingerprint import fingerprint
-from argomle.products.gridded_file import METRES, GriddedField, GriddedFile, covers, extent, open_gridded
 
 _KEY = "grid.bathymetry"
 _NAMES = ("elevation", "z", "bathymetry", "bathy", "deptho", "depth", "topo", "altitude", "rose", "band1", "h")

@@ -12,8 +12,8 @@ from scipy.interpolate import RegularGridInterpolator
 from argomle.errors import InputError
 from argomle.field.calendar import to_days
 from argomle.field.levels import Layer
-from argomle.products.covariate_file import Covariate
-from argomle.products.mask_file import read_mask
+from argomle.gridded.covariate import Covariate
+from argomle.gridded.mask import read_mask
 
 START = float(to_days("2016-01-01"))
 DAILY, MONTHLY = pd.date_range("2016-01-01", periods=8), pd.date_range("2016-01-01", periods=12, freq="MS")

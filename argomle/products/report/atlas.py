@@ -1,20 +1,22 @@
 """Drawing fields of grid cells as maps, with land."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from argomle.field.grid import Grid
 from argomle.field.land import is_land
-from argomle.products.report.canvas import GREY, WIDTH, Scale, Sheet
+from argomle.products.report.canvas import DPI, GREY, WIDTH, Scale, Sheet
 from argomle.products.report.parts import latitude, longitude
 
 _LAND, _COAST, _EMPTY = (208, 201, 188), (112, 106, 96), (255, 255, 255)
@@ -22,6 +24,7 @@ SHALLOW = 163, 155, 140  # like land, and unlike the pale middle of a colour sca
 _SEAM = 20.0  # a map of the globe is cut through Africa, which leaves the oceans whole
 _SHAPES = 0.3, 1.4  # least and greatest height of a map over its width
 _LEFT, _BELOW = 72, 96
+_MOST_ZOOM = 3  # times the report's resolution, which makes 390 dots to the inch
 
 
 class Panel(NamedTuple):
@@ -30,7 +33,7 @@ class Panel(NamedTuple):
     values: np.ndarray
     scale: Scale
     units: str = ""
-    doubtful: np.ndarray | None = None  # cells to draw faded
+    doubtful: np.ndarray | None = None  # cells to hatch
     dotted: np.ndarray | None = None
     closed: np.ndarray | None = None  # cells too shallow for the level
 
@@ -66,8 +69,10 @@ class View:
         edges = south, south + height, west, west + width
         return cls(*edges, shape, land_between(*edges, shape), land_on_top)
 
-    def paint(self, panel: Panel, width: int, height: int) -> np.ndarray:
-        """The map as pixels, from the south up."""
+    def paint(self, panel: Panel, width: int, height: int, zoom: int = 1) -> np.ndarray:
+        """The map as pixels, from the south up. `zoom` gives that many more each way, for the same picture."""
+        width *= zoom
+        height *= zoom
         grid, scale = panel.grid, panel.scale
         rows = np.floor((_centres(self.south, self.north, height) - grid.south) / grid.step).astype(int)
         columns = ((_centres(self.west, self.east, width) - grid.west) % 360 // grid.step).astype(int)
@@ -81,20 +86,20 @@ class View:
         image, known = spread(scale.colormap(shares, bytes=True)[..., :3]), spread(known)
         y, x = np.ogrid[:height, :width]
         if panel.doubtful is not None:
-            faded = spread(panel.doubtful)
-            image[faded] = 0.55 * image[faded] + 0.45 * 255
-            _mark(image, faded & ((x - y) % 5 < 2), 195, dark=165, light=244)
+            lines = spread(panel.doubtful) & ((x - y) % (8 * zoom) < zoom)
+            _mark(image, lines, 120, dark=60, light=235)
         if panel.dotted is not None:
             cell = width * grid.step / (self.east - self.west)
-            gap, size = (12, 3) if cell > 24 else (6, 2)
+            gap, size = (12 * zoom, 3 * zoom) if cell > 24 * zoom else (6 * zoom, 2 * zoom)
             dots = spread(panel.dotted) & (y % gap < size) & ((x + y // gap * gap // 2) % gap < size)
             _mark(image, dots, 120, dark=20, light=255)
         image[~known] = _EMPTY
         if panel.closed is not None:
             image[spread(panel.closed) & ~known] = SHALLOW
-        land = self.land[
-            np.ix_(*(_centres(0, n, m).astype(int) for n, m in zip(self.land.shape, known.shape, strict=True)))
-        ]
+        land = self.land
+        if zoom > 1 and width > land.shape[1]:
+            land = land_between(self.south, self.north, self.west, self.east, self.shape, 2)
+        land = land[np.ix_(*(_centres(0, n, m).astype(int) for n, m in zip(land.shape, known.shape, strict=True)))]
         image[land if self.land_on_top else land & ~known] = _LAND
         around = np.pad(land, 1, mode="edge")
         image[land & ~(around[:-2, 1:-1] & around[2:, 1:-1] & around[1:-1, :-2] & around[1:-1, 2:])] = _COAST
@@ -102,18 +107,36 @@ class View:
 
     def show(self, axes: Axes, panel: Panel, width: int, height: int) -> None:
         extent = self.west, self.east, self.south, self.north
-        axes.imshow(
-            self.paint(panel, width, height), extent=extent, origin="lower", aspect="auto", interpolation="none"
-        )
+        image = _MapImage(axes, partial(self.paint, panel, width, height), origin="lower", interpolation="none")
+        axes.add_image(image)
+        image.set_extent(extent)
         lon, lat = degree_ticks(self.west, self.east, width // 90), degree_ticks(self.south, self.north, height // 50)
         axes.set_xticks(lon, map(longitude, lon))
         axes.set_yticks(lat, map(latitude, lat))
 
 
+class _MapImage(AxesImage):
+    """A map that is painted again, more finely, when it is saved for print."""
+
+    def __init__(self, axes: Axes, paint: Callable[[int], np.ndarray], **options: Any) -> None:
+        super().__init__(axes, **options)
+        self._paint = paint
+        self._zoom = 1
+        self.set_data(paint(1))
+
+    def draw(self, renderer: RendererBase) -> None:
+        is_vector = renderer.option_scale_image()
+        zoom = _MOST_ZOOM if is_vector else min(math.ceil(renderer.points_to_pixels(72) / DPI - 1e-6), _MOST_ZOOM)
+        if zoom != self._zoom:
+            self._zoom = zoom
+            self.set_data(self._paint(zoom))
+        super().draw(renderer)
+
+
 @lru_cache(4)
-def land_between(south: float, north: float, west: float, east: float, shape: float) -> np.ndarray:
+def land_between(south: float, north: float, west: float, east: float, shape: float, zoom: int = 1) -> np.ndarray:
     """For each pixel of the largest map. It is kept, since a notebook draws one region again and again."""
-    columns = min(WIDTH, round(800 / shape))
+    columns = zoom * min(WIDTH, round(800 / shape))
     lat, lon = _centres(south, north, round(columns * shape)), _centres(west, east, columns)
     return is_land(*np.meshgrid(lat, lon, indexing="ij"))
 

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 from PIL import Image, PngImagePlugin
 
@@ -24,6 +27,8 @@ SIGNATURE = b"Software\0argomle"  # near the start of every PNG that is drawn he
 _SHADES = 32
 _ENDS = {"deep": (0.02, 0.85), "dense": (0.1, 0.9), "amp": (0.05, 0.88)}  # short of black, and of the empty white
 _HEADING, _TITLE, _LETTER = 50, 38, 10  # pixels
+_SMALLEST = 0.82  # of its usual size, at which text goes on to a second line
+_HINTING = 1.05  # letters that are fitted to pixels can be this much wider than their outlines
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # names and units come from users
     "text.usetex": False,
@@ -71,6 +76,8 @@ class Scale(NamedTuple):
 
     @property
     def colormap(self) -> Colormap:
+        if self.colours == "light":  # pale throughout, for what lies under arrows
+            return ListedColormap(cm.balance(np.linspace(0.22, 0.78, _SHADES)))
         if isinstance(self.colours, str):
             first, last = _ENDS.get(self.colours, (0.05, 0.95))
             return ListedColormap(getattr(cm, self.colours)(np.linspace(first, last, _SHADES)))
@@ -102,11 +109,33 @@ class Scale(NamedTuple):
         ticks = self.ticks(bar.bbox.width)
         bar.set_xticks(self.norm(np.array(ticks)), [number(tick, 5) for tick in ticks])
         bar.set_yticks([])
-        bar.text(1.03, 0.45, shortened(units, 22), transform=bar.transAxes, va="center", fontsize=9)
+        units, size = fitted(units, 0.36 * bar.bbox.width, 9)
+        bar.text(1.03, 0.45, units, transform=bar.transAxes, va="center", fontsize=size)
 
 
-def shortened(text: str, length: int) -> str:
-    return text if len(text) <= length else text[: length - 1] + "…"
+def fitted(text: str, pixels: float, size: float, weight: str = "normal") -> tuple[str, float]:
+    """The whole text and a font size at which it is no wider than `pixels`: a little smaller, or on two lines."""
+
+    def size_that_fits(lines: Sequence[str]) -> float:
+        font = FontProperties(size=size, weight=weight)
+        points = max(text_to_path.get_text_width_height_descent(line, font, ismath=False)[0] for line in lines)
+        return min(size, size * pixels / (_HINTING * max(points, 1) * DPI / 72))
+
+    if len(text) * size * DPI / 72 < pixels:  # no letter is wider than it is high
+        return text, size
+    on_one_line = size_that_fits([text])
+    if on_one_line >= _SMALLEST * size:
+        return text, on_one_line
+    wrappings = (textwrap.wrap(text, width) for width in range(len(text) // 2, len(text) + 1))
+    lines = next(lines for lines in wrappings if len(lines) <= 2)
+    return "\n".join(lines), min(size_that_fits(lines), _SMALLEST * size)
+
+
+def label_axes(axes: Axes, x_label: str, y_label: str) -> None:
+    text, size = fitted(x_label, axes.bbox.width + 60, _STYLE["font.size"])
+    axes.set_xlabel(text, fontsize=size)
+    text, size = fitted(y_label, axes.bbox.height + 60, _STYLE["font.size"])
+    axes.set_ylabel(text, fontsize=size)
 
 
 class Sheet:
@@ -118,8 +147,11 @@ class Sheet:
         self.width = max(columns * self.pitch[0], 760)
         self.height = _HEADING + math.ceil(count / columns) * self.pitch[1] + 12
         self.figure = Figure(((self.width + 0.01) / DPI, (self.height + 0.01) / DPI), DPI)
-        heading = shortened(heading, self.width // 13)
-        self.figure.text(16 / self.width, 1 - 16 / self.height, heading, va="top", fontsize=11.5, weight="bold")
+        heading, points = fitted(heading, self.width - 32, 11.5, "bold")
+        middle = 21 if "\n" in heading else 26
+        self.figure.text(
+            16 / self.width, 1 - middle / self.height, heading, va="center", fontsize=points, weight="bold"
+        )
 
     def footnote(self, text: str) -> None:
         self.figure.text(1 - 30 / self.width, 6 / self.height, text, ha="right", va="bottom", fontsize=8, color=GREY)
@@ -134,13 +166,14 @@ class Sheet:
 
     def panel(self, index: int, title: str) -> Axes:
         axes = self._axes(*self._corner(index), *self.size)
-        axes.set_title(shortened(title, (self.size[0] + 60) // 10))
+        title, points = fitted(title, self.size[0] + 24, _STYLE["axes.titlesize"])
+        axes.set_title(title, fontsize=points)
         return axes
 
-    def bar(self, index: int) -> Axes:
+    def bar(self, index: int, lower_by: int = 0) -> Axes:
         """Room for a colour scale under a panel."""
         left, top = self._corner(index)
-        return self._axes(left, top + self.size[1] + 40, min(0.72 * self.size[0], 620), 14)
+        return self._axes(left, top + self.size[1] + 40 + lower_by, min(0.72 * self.size[0], 620), 14)
 
 
 def drawn(draw: Callable[[], Figure]) -> FigureCanvasAgg:

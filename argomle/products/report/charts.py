@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from argomle.products.report.atlas import degree_ticks
-from argomle.products.report.canvas import BLUE, GREY, WIDTH, Scale, Sheet, shortened
+from argomle.products.report.canvas import BLUE, GREY, WIDTH, Scale, Sheet, label_axes
 from argomle.products.report.parts import latitude, number
 
 PRESSURE, TIME = "pressure (dbar)", "time"
@@ -55,11 +55,11 @@ class Slice(NamedTuple):
     units: str
 
 
-def _sheet(heading: str, count: int, columns: int, height: int, below: int) -> Sheet:
+def chart_sheet(heading: str, count: int, columns: int, height: int, below: int) -> Sheet:
     return Sheet(heading, count, min(columns, count), (WIDTH // columns - _LEFT - 30, height), _LEFT, below)
 
 
-def _pressure_axis(axes: Axes, top: float, bottom: float) -> None:
+def pressure_axis(axes: Axes, top: float, bottom: float) -> None:
     """Downwards, and stretched near the surface, where levels are close."""
     axes.set_yscale("function", functions=(lambda p: np.sign(p) * np.sqrt(np.abs(p)), lambda s: s * np.abs(s)))
     ticks = [p for p in (10, 50, 100, 200, 500, 1000, 1500, 2000, 4000, 6000) if top <= p <= bottom]
@@ -68,7 +68,7 @@ def _pressure_axis(axes: Axes, top: float, bottom: float) -> None:
     axes.set_ylim(bottom, top)
 
 
-def _time_axis(axes: Axes) -> None:
+def time_axis(axes: Axes) -> None:
     first, last = (12 * year for year in axes.get_xlim())
     step = next(n for n in (1, 3, 6, 12, 24, 60, 120, last - first) if last - first <= 13 * n)
     months = range(math.ceil(first / step) * int(step), math.floor(last) + 1, int(step))
@@ -88,12 +88,12 @@ def _draw_curve(axes: Axes, curve: Curve, is_profile: bool) -> None:
 
 
 def draw_charts(heading: str, charts: Sequence[Chart], columns: int, height: int = 330) -> Figure:
-    sheet = _sheet(heading, len(charts), columns, height, 76)
+    sheet = chart_sheet(heading, len(charts), columns, height, 76)
     for index, chart in enumerate(charts):
         axes = sheet.panel(index, chart.title)
         for curve in chart.curves:
             _draw_curve(axes, curve, chart.y_label == PRESSURE)
-        axes.set(xlabel=shortened(chart.x_label, 36 * 3 // columns), ylabel=shortened(chart.y_label, 36))
+        label_axes(axes, chart.x_label, chart.y_label)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(True)
         axes.xaxis.set_major_locator(MaxNLocator(15 // columns, steps=[1, 2, 5, 10]))
@@ -104,11 +104,11 @@ def draw_charts(heading: str, charts: Sequence[Chart], columns: int, height: int
             axes.minorticks_off()
         if chart.y_label == PRESSURE:
             levels = np.concatenate([curve.y for curve in chart.curves])
-            _pressure_axis(axes, max(0.9 * levels.min() - 1, 0), 1.03 * levels.max() + 1)
+            pressure_axis(axes, max(0.9 * levels.min() - 1, 0), 1.03 * levels.max() + 1)
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6).replace(",", "")))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6)))
         if chart.x_label == TIME:
-            _time_axis(axes)
+            time_axis(axes)
         if chart.categories:
             axes.set_xticks(range(len(chart.categories)), chart.categories)
             axes.set_xlim(-0.55, len(chart.categories) - 0.45)
@@ -128,12 +128,12 @@ def guide(x: Sequence[float], y: Sequence[float]) -> Curve:
 
 def draw_sections(heading: str, lat_edges: np.ndarray, edges: np.ndarray, slices: Sequence[Slice]) -> Figure:
     """`edges` are the pressures between the levels."""
-    sheet = _sheet(heading, len(slices), 3, 330, 96)
+    sheet = chart_sheet(heading, len(slices), 3, 330, 96)
     ticks = degree_ticks(lat_edges[0], lat_edges[-1], 5)
     for index, (title, values, scale, units) in enumerate(slices):
         axes = sheet.panel(index, title)
         axes.pcolormesh(lat_edges, edges, np.ma.masked_invalid(values), cmap=scale.colormap, norm=scale.norm)
-        _pressure_axis(axes, edges[0], edges[-1])
+        pressure_axis(axes, edges[0], edges[-1])
         axes.set_ylabel(PRESSURE)
         axes.set_xticks(ticks, map(latitude, ticks))
         scale.key(sheet.bar(index), units)

@@ -4,24 +4,29 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from argomle.config.derive import Derive
 from argomle.field.calendar import to_times
 from argomle.field.levels import Layer, Level
-from argomle.products.report import inputs, of_fits, of_integrals, of_maps, of_means, skill, with_depth
+from argomle.products.report import inputs, of_column, of_fits, of_integrals, of_maps, of_means, skill, with_depth
 from argomle.products.report.parts import Section, pressures
 from argomle.products.report.reading import Fields, Product, middle
 from argomle.products.report.sources import Sources
 from argomle.products.report.subject import Subject
 
 Correlations = Callable[[Fields], Sequence[of_fits.CellCorrelation]]  # empty where they cannot be had
+_MANY_CHANNELS = 12  # above which a report is brief
 
 
 class Contents(Subject):
     """Reads all that the pictures need, so that they can be drawn once the files are closed."""
 
-    def __init__(self, sources: Sources, correlations: Correlations, truth: Product | None = None) -> None:
+    def __init__(
+        self, sources: Sources, correlations: Correlations, truth: Product | None = None, in_full: bool = False
+    ) -> None:
         super().__init__(sources, simulated=truth is not None)
         self.correlations, self.truth = correlations, truth
         self.fits = [fit for variable in self.variables for fit in self.at_all_levels("climatology", variable)]
+        self.is_brief = not in_full and sum(len(self.levels(name)) for name in self.variables) > _MANY_CHANNELS
 
     def _count(self, status: str) -> int:
         return sum(int(fit.has_status(status).sum()) for fit in self.fits)
@@ -29,6 +34,11 @@ class Contents(Subject):
     def _shown(self, variable: str) -> list[Level]:
         fitted = [fit.level for fit in self.fits if fit.variable == variable and fit.fitted.any()]
         return with_depth.representative(fitted or self.levels(variable))
+
+    def _detailed(self, variable: str) -> list[Level]:
+        """Of the levels that are shown, those that get more than their map."""
+        shown = self._shown(variable)
+        return [shown[len(shown) // 2]] if self.is_brief else shown
 
     @property
     def title(self) -> str:
@@ -67,7 +77,7 @@ class Contents(Subject):
         if pending := self._count("pending"):
             self.sources.notes.append(f"The run is unfinished: {pending:,} cells are pending. `argomle run` goes on.")
         pits = skill.pit_counts(self.products["validation"]) if "validation" in self.products else {}
-        found = [self._opening()]
+        found = [self._opening(), self._column()]
         for variable in self.variables:
             found += [self._validation(variable, pits.get(variable, {})), self._integrals(variable)]
             found.append(self._with_depth(variable))
@@ -83,6 +93,14 @@ class Contents(Subject):
                 section.parts.append(of_fits.recovery(frame, fit, truth) if truth else of_fits.overview(frame, fit))
         return section
 
+    def _column(self) -> Section:
+        section = Section("The water column")
+        if "maps" in self.products:
+            latest = self.products.get("derived", self.products["maps"])
+            lines = Derive.model_validate(latest.recorded("config").get("derive", {})).sections
+            section.parts += of_column.for_report(self.products, self.view, lines)
+        return section
+
     def _with_depth(self, variable: str) -> Section:
         fits, trends = (self.at_all_levels(kind, variable) for kind in ("climatology", "trends"))
         label, shown = self.label(variable), self._shown(variable)
@@ -94,7 +112,9 @@ class Contents(Subject):
             section.parts.append(with_depth.trend_with_depth(label, trends))
         if len(shown) < len(fits):
             listed = ", ".join(map(pressures, shown))
-            section.lead = f"Of the {len(fits)} {levels}, these follow in full: {listed} dbar."
+            section.lead = (
+                f"Of the {len(fits)} {levels}, these follow{'' if self.is_brief else ' in full'}: {listed} dbar."
+            )
         return section
 
     def _at_level(self, variable: str, level: Level) -> Section:
@@ -103,6 +123,13 @@ class Contents(Subject):
             return Section("")
         frame = self.frame(variable, level)
         section = Section(frame.label)
+        if self.is_brief:
+            section.parts += of_maps.one_map(frame, maps) if maps else []
+            if level in self._detailed(variable):
+                section.parts += [of_fits.summary(fit)] if fit and fit.fitted.any() else []
+                section.parts += [of_fits.support(frame, fit), *of_means.mean(frame, fit)] if fit else []
+                section.parts += of_maps.trends(frame, trends) if trends else []
+            return section
         if fit and fit.fitted.any():
             section.parts += [
                 of_fits.summary(fit),
@@ -126,7 +153,7 @@ class Contents(Subject):
 
     def _integrals(self, variable: str) -> Section:
         section = Section("Regional series" + f": {self.label(variable)}" * (len(self.variables) > 1))
-        levels, shown = self.at_all_levels("integrals", variable), self._shown(variable)
+        levels, shown = self.at_all_levels("integrals", variable), self._detailed(variable)
         if levels:
             if "sum_mean" in levels[0]:
                 section.parts += of_integrals.series(self.frame(variable, None), levels[0], summed=True)

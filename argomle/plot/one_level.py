@@ -1,9 +1,4 @@
-"""The report's figures, as matplotlib figures.
-
-Each function takes a result in memory, or a run's output folder. The figure is pyplot's, so a notebook displays it, and
-so does `matplotlib.pyplot.show()`. Keep it with its `savefig`, and change it through its `axes`: maps are in degrees
-east and north.
-"""
+"""The figures of one variable at one level, and all of a report's figures by name."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from argomle.errors import InputError
+from argomle.plot.docstrings import documented
 from argomle.products.report import inputs, of_fits, of_integrals, of_maps, of_means, skill
 from argomle.products.report.choosing import (
     Figures,
@@ -28,26 +24,8 @@ from argomle.products.report.contents import Contents
 from argomle.products.report.parts import Picture
 from argomle.products.report.subject import Subject
 
-__all__ = ["figures", "map", "mean", "parameters", "profiles", "series", "status", "trends", "validation"]
 
-_WHICH = """variable : str
-        By default, the first.
-    level : float or (top, bottom)
-        A pressure or a layer, in dbar. By default, the shallowest."""
-_TABLE = """>>> import argomle
-    >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2017), lat=(18, 24), lon=(-48, -42))"""
-_FITTED = f"""{_TABLE}
-    >>> mapper = argomle.Mapper(grid={{"step": 3}}).fit(table, "temp", level=300)"""
-
-
-def _documented(function: Any) -> Any:
-    """Fill in the parts that the docstrings share."""
-    for name, text in {"which": _WHICH, "table": _TABLE, "fitted": _FITTED}.items():
-        function.__doc__ = (function.__doc__ or "").replace(f"{{{name}}}", text)
-    return function
-
-
-@_documented
+@documented
 def profiles(observations: Any) -> Figure:
     """Map the number of profiles in each cell.
 
@@ -69,7 +47,7 @@ def profiles(observations: Any) -> Figure:
         return shown(inputs.sampling(sources.products["observations"], subject.grid, subject.view))
 
 
-@_documented
+@documented
 def parameters(
     climatology: Any, variable: str | None = None, level: Any = None, *, names: str | Sequence[str] | None = None
 ) -> Figure:
@@ -98,7 +76,7 @@ def parameters(
         return shown([picture] if fit.fitted.any() else [], "no cell was fitted. `argomle.plot.status` shows why")
 
 
-@_documented
+@documented
 def status(climatology: Any, variable: str | None = None, level: Any = None) -> Figure:
     """Map the number of observations in each cell's window, how far that grew, and the verdict on the fit.
 
@@ -117,7 +95,7 @@ def status(climatology: Any, variable: str | None = None, level: Any = None) -> 
         return shown([of_fits.support(frame, fit)])
 
 
-@_documented
+@documented
 def mean(climatology: Any, variable: str | None = None, level: Any = None) -> Figure:
     """Map the mean field in the middle of the record, and its trend per decade, with any standard errors.
 
@@ -136,7 +114,7 @@ def mean(climatology: Any, variable: str | None = None, level: Any = None) -> Fi
         return shown(of_means.mean(frame, fit), "no cell has a mean. Check mean.method")
 
 
-@_documented
+@documented
 def map(
     maps: Any, variable: str | None = None, level: Any = None, *, time: Any = None, anomaly: bool = False
 ) -> Figure:
@@ -164,7 +142,7 @@ def map(
         return shown(of_maps.one_map(frame, fields, index, anomaly), "that map has no value in any cell")
 
 
-@_documented
+@documented
 def validation(scores: Any, variable: str | None = None, level: Any = None) -> Figure:
     """Chart each model's RMSE, and how often its 68% and 95% intervals hold what was left out, fairest test first.
 
@@ -190,7 +168,7 @@ def validation(scores: Any, variable: str | None = None, level: Any = None) -> F
         return shown([skill.scores_picture(*subject.titles(variable, level), subject.units_of_errors(variable), rows)])
 
 
-@_documented
+@documented
 def trends(trends: Any, variable: str | None = None, level: Any = None) -> Figure:
     """Map each cell's trend per decade and the half-width of its 95% interval. Significant trends are dotted.
 
@@ -211,7 +189,7 @@ def trends(trends: Any, variable: str | None = None, level: Any = None) -> Figur
         return shown(of_maps.trends(frame, fields), "no cell has a trend")
 
 
-@_documented
+@documented
 def series(source: Any, variable: str | None = None, level: Any = None, *, region: str | None = None) -> Figure:
     """Chart regional series through time, with their 95% bands and trends. Heat content is in ZJ and W m⁻².
 
@@ -241,7 +219,7 @@ def series(source: Any, variable: str | None = None, level: Any = None, *, regio
         return shown(of_integrals.series(frame, fields, summed, which), "no cell of the region is mapped")
 
 
-@_documented
+@documented
 def figures(*results: Any) -> Mapping[str, Figure]:
     """All the figures that a report of these results would have, by their names there. Each is drawn when asked for.
 
@@ -261,5 +239,5 @@ def figures(*results: Any) -> Mapping[str, Figure]:
     from argomle.stages.report import correlations_in
 
     with opened(results) as sources:
-        sections = Contents(sources, correlations_in(sources)).sections()
+        sections = Contents(sources, correlations_in(sources), in_full=True).sections()
     return Figures(part for section in sections for part in section.parts if isinstance(part, Picture))

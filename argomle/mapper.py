@@ -21,6 +21,7 @@ from argomle.errors import InputError
 from argomle.field import calendar
 from argomle.products import units
 from argomle.products.gridfile import load_dataset
+from argomle.products.maps_file import OUTSIDE_DATA
 from argomle.runner.checkpoints import MemoryWorkspace
 from argomle.runner.progress import Reporter
 from argomle.runner.session import Session
@@ -129,7 +130,7 @@ class Mapper:
 
         Returns `predicted` and `error` (the field and its standard error), and `lower` and `upper` (for a new float's
         measurement), on `point`, in the variable's units. They are NaN where there is no fit. If several variables
-        were fitted, each name begins with its variable's.
+        were fitted, each name begins with its variable's. `outside_data` marks any times outside the data.
 
         Parameters
         ----------
@@ -160,6 +161,8 @@ class Mapper:
                     values,
                     (units.difference if name == "error" else units.on_scale)(source),
                 )
+            if (outside := stage.outside_data().get(variable)) is not None:
+                product.coords[prefix + OUTSIDE_DATA] = "point", outside
         return product.assign_attrs(coverage=coverage)
 
     def validate(

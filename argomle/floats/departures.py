@@ -113,7 +113,7 @@ class Population(NamedTuple):
 
 
 def learn_population(floats: Sequence[Shapes]) -> Population:
-    """The floats' variances are taken to follow a scaled inverse chi-square, matched by the moments of their logarithms.
+    """The floats' variances are taken to be a scaled inverse chi-square, matched by the moments of their logarithms.
 
     The errors are then widened, and never narrowed, until the bulk of the floats lies within them as it should.
     """

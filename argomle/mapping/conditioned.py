@@ -93,6 +93,12 @@ class Conditioned(Protocol):
     def scores(self, schemes: Sequence[str]) -> Validation:
         """Of the profiles for which this tile answers. No other tile of the same model scores them."""
 
+    def withholding(self, floats: np.ndarray) -> "Conditioned":
+        """The same fit, with these floats' observations in no prediction. UNSEEN scores them, and them alone.
+
+        `floats` are as `ProfileTable.floats` has them. Only `predict` and the fitted model's `scores` are asked of it.
+        """
+
     def draw_errors(
         self, tile: Tile, days: np.ndarray, wanted: np.ndarray, covariates: Covariates = no_covariates
     ) -> Iterator[DrawnErrors]:

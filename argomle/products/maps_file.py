@@ -16,6 +16,12 @@ from argomle.field.levels import Layer, Level
 from argomle.products.provenance import TIME_UNITS, check_format
 
 _VERTICAL = ("pres", "layer")
+OUTSIDE_DATA = "outside_data"  # ends the name of a variable's flag, which is written only if it is set somewhere
+OUTSIDE_DATA_ATTRIBUTES = {
+    "long_name": "whether the time is before the first month with observations, or after the last",
+    "flag_values": np.arange(2, dtype="i1"),
+    "flag_meanings": "within outside",
+}
 
 
 class Stored(NamedTuple):
@@ -34,6 +40,7 @@ class Layout:
     with_error: frozenset[str]  # the variables that have a standard error
     keys: dict[str, str]  # by level: the keys of the fit and of the map's own tiles
     configuration: dict[str, Any]  # with which they were made
+    outside_data: dict[str, np.ndarray]  # of each variable, on (time,)
 
     @property
     def days(self) -> np.ndarray:
@@ -88,7 +95,21 @@ def read_layout(path: Path) -> Layout:
         variables = {name: _attributes(file[name]) for name in names}
         with_error = frozenset(name for name in names if f"{name}_error" in file.variables)
         keys = json.loads(getattr(file, "argomle_keys", "{}"))
-        return Layout(coordinates, variables, vertical, with_error, keys, json.loads(file.argomle_config))
+        outside = {name: _outside_data(file, name) for name in names}
+        return Layout(coordinates, variables, vertical, with_error, keys, json.loads(file.argomle_config), outside)
+
+
+def _outside_data(file: netCDF4.Dataset, variable: str) -> np.ndarray:
+    flag = file.variables.get(f"{variable}_{OUTSIDE_DATA}")
+    return np.zeros(len(file["time"]), bool) if flag is None else np.asarray(flag[:]) > 0
+
+
+def read_within_data(path: Path, name: str, level: int, rows: slice = slice(None)) -> np.ndarray:
+    """As `read_field`, with NaN at the times that are outside the variable's data."""
+    values = read_field(path, name, level, rows)
+    with _opened(path) as file:
+        values[_outside_data(file, name)] = np.nan
+    return values
 
 
 def read_field(path: Path, name: str, level: int, rows: slice = slice(None)) -> np.ndarray:

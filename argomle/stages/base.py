@@ -13,7 +13,7 @@ from argomle.field.levels import Level
 from argomle.files import atomic
 from argomle.model.channel import Channel
 from argomle.products.fields import Fields
-from argomle.products.gridfile import Field, create_grid_file, grid_dataset, level_pieces, load_dataset
+from argomle.products.gridfile import Extra, Field, create_grid_file, grid_dataset, level_pieces, load_dataset
 from argomle.products.observations import stored_name
 from argomle.products.pieces import Piece
 from argomle.products.provenance import provenance
@@ -86,6 +86,10 @@ class GridStage(LevelStage):
         """The dimensions that some fields have before the level's."""
         return {}
 
+    def extras(self) -> list[Extra]:
+        """The outputs that are not on a variable's levels."""
+        return []
+
     @abc.abstractmethod
     def describe(self, channel: Channel) -> list[Field]:
         """The fields of its variable."""
@@ -108,7 +112,8 @@ class GridStage(LevelStage):
     def write(self) -> None:
         levels, described = self._contents()
         with atomic(self.path) as path:
-            create_grid_file(path, self.observations.grid, levels, self.axes(), described, self.attributes())
+            grid = self.observations.grid
+            create_grid_file(path, grid, levels, self.axes(), described, self.attributes(), self.extras())
             fill(self.session, self.product, path, self._pieces, self.channels)
 
     def result(self) -> "xarray.Dataset":
@@ -120,7 +125,7 @@ class GridStage(LevelStage):
             return self.fields(channels[name, level])
 
         grid = self.observations.grid
-        return load_dataset(grid_dataset(grid, levels, self.axes(), described, load, self.attributes()))
+        return load_dataset(grid_dataset(grid, levels, self.axes(), described, load, self.attributes(), self.extras()))
 
 
 def tile_tasks(

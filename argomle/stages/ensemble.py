@@ -30,6 +30,7 @@ from argomle.runner.tasks import Task
 from argomle.series.mapped import Regression
 from argomle.stages.base import LevelStage
 from argomle.stages.groups import FitGroup, Load, Use
+from argomle.stages.outside_data import Growth, growth_on_grid, is_outside, outside_times
 
 SAMPLE_MEMBERS = 4  # are kept at one time, to be looked at
 _TILE_DEGREES = 32  # wider tiles share more of their observations, but are fewer
@@ -92,10 +93,13 @@ class Ensemble:
         self.members = config.ensemble.members
         self._drawn = config.ensemble.model_dump(exclude={"keep"}) | {"times": digest(days.tolist())}
         self._drawn |= version_of("map")
+        if outside := outside_times(stage.observations, days):
+            self._drawn["outside the data"] = digest({name: flags.tolist() for name, flags in outside.items()})
         settings = self._drawn | {"keep": keep, "harmonics": config.trends.harmonics}
         settings["regions"] = hashlib.sha256(self.masks.data).hexdigest()[:32]
         self.stores = {group.work: group.derived("ensemble", settings) for group in groups}
         self._tiles: dict[Path, dict[Tile, float]] = {}
+        self._growths: dict[Channel, Growth | None] = {}
 
     def keys(self) -> dict[str, str]:
         """What the members depend on."""
@@ -134,9 +138,10 @@ class Ensemble:
     def _tasks(self, group: FitGroup) -> list[Task]:
         store = self.stores[group.work]
         costs = self.tiles(group)
+        outside = [is_outside(self.stage.observations, channel.variable, self.days) for channel in group.channels]
         tasks = []
         for (tile, cost), load in zip(costs.items(), group.loaders(costs, Use.ERRORS, store), strict=True):
-            arguments = group, tile, self.days, self.masks[:, *tile.cells], self.keep
+            arguments = group, tile, self.days, self.masks[:, *tile.cells], self.keep, outside
             with_presence = partial(_load_tile, load, group, tile, store, len(self.days))
             tasks.append(Task(store, tile.name, _ensemble_tile, arguments, cost, with_presence))
         return tasks
@@ -179,12 +184,24 @@ class Ensemble:
 
     def sample_errors(self, channel: Channel) -> np.ndarray:
         """(member, lat, lon) of the first few members, at `sample_time`."""
-        return self._pasted(channel, "sample", min(SAMPLE_MEMBERS, self.members))
+        errors = self._pasted(channel, "sample", min(SAMPLE_MEMBERS, self.members))
+        if growth := self._growth(channel):
+            growth = growth._replace(decades=growth.decades[sample_time(self.days)])
+            return growth.of_members(errors, self.stage.config.ensemble.seed)
+        return errors
 
     def kept_errors(self, channel: Channel, tile: Tile) -> np.ndarray:
         """(member, time, row, column), if the tiles `keep` them."""
         arrays = self._arrays(channel, tile)
-        return arrays["members"] * arrays["unit"]
+        errors = arrays["members"] * arrays["unit"]
+        if growth := self._growth(channel):
+            return growth._replace(trend=growth.trend[tile.cells]).of_members(errors, self.stage.config.ensemble.seed)
+        return errors
+
+    def _growth(self, channel: Channel) -> Growth | None:
+        if channel not in self._growths:
+            self._growths[channel] = growth_on_grid(self.stage.observations, channel, self.days)
+        return self._growths[channel]
 
 
 def _survey(read: ReadMap, group: FitGroup, channel: Channel) -> Result:
@@ -204,13 +221,23 @@ def _load_tile(load: Load, group: FitGroup, tile: Tile, store: Store, times: int
 
 
 class _Tally:
-    """What a tile keeps of one channel. `areas` is (region, row, column), and `present` (time, row, column)."""
+    """What a tile keeps of one channel. `areas` is (region, row, column), and `present` (time, row, column).
+
+    The times that are `outside` the data have no part in a trend.
+    """
 
     def __init__(
-        self, areas: np.ndarray, present: np.ndarray, regression: Regression, members: int, keep: bool
+        self,
+        areas: np.ndarray,
+        present: np.ndarray,
+        outside: np.ndarray,
+        regression: Regression,
+        members: int,
+        keep: bool,
     ) -> None:
         self.areas = areas
         self.present = present
+        self.outside = outside
         self.regression = regression
         self.members = members
         times, *shape = present.shape
@@ -232,7 +259,8 @@ class _Tally:
             kinds = np.where(mapped[:, None], [errors, drawn.of_chance[number, ..., channel]], 0)
             for region in np.flatnonzero(self.areas[:, *place]):
                 self.sums[region, ..., members] += self.areas[region, *place] * kinds
-            self.squares[:, *place] += np.square(self._trend_weights(mapped) @ kinds[:, mapped]).sum(axis=1)
+            counted = mapped & ~self.outside
+            self.squares[:, *place] += np.square(self._trend_weights(counted) @ kinds[:, counted]).sum(axis=1)
             self.sample[members, *place] = errors[sampled_time, : len(self.sample[members])]
             if len(self.kept):
                 self.unit = self.unit or _power_of_two_near(errors)
@@ -261,12 +289,21 @@ def _power_of_two_near(errors: np.ndarray) -> float:
 
 
 def _ensemble_tile(
-    loaded: Loaded, group: FitGroup, tile: Tile, days: np.ndarray, masks: np.ndarray, keep: bool
+    loaded: Loaded,
+    group: FitGroup,
+    tile: Tile,
+    days: np.ndarray,
+    masks: np.ndarray,
+    keep: bool,
+    outside: Sequence[np.ndarray],
 ) -> Result:
     config = group.config
     areas = (masks * cell_areas(group.grid)[tile.cells])[masks.any(axis=(1, 2))]
     regression = Regression(years_of(days), config.trends.harmonics)
-    tallies = [_Tally(areas, present, regression, config.ensemble.members, keep) for present in loaded.present]
+    tallies = [
+        _Tally(areas, present, times, regression, config.ensemble.members, keep)
+        for present, times in zip(loaded.present, outside, strict=True)
+    ]
     wanted = np.asarray(loaded.present.any(axis=(0, 1)))
     for drawn in loaded.conditioned.draw_errors(tile, days, wanted, group.covariates_at):
         for channel, tally in enumerate(tallies):

@@ -34,6 +34,7 @@ from argomle.stages.ensemble import Ensemble, ReadMap, map_reader, sample_time, 
 from argomle.stages.groups import Use
 from argomle.stages.maps import Map
 from argomle.stages.members import ENSEMBLE, SAMPLE, Members
+from argomle.stages.outside_data import describe_outside, is_outside
 
 if TYPE_CHECKING:
     import xarray
@@ -122,13 +123,14 @@ class Integrate(LevelStage):
 
     def _series(self, channel: Channel) -> ChannelSeries:
         field = self.read(channel)
+        sample = field[sample_time(self.days)] + self.ensemble.sample_errors(channel)
+        field[is_outside(self.observations, channel.variable, self.days)] = np.nan
         freedom = self.ensemble.freedom(channel)
         sea = cell_areas(self.observations.grid) * (self.group_of[channel].closed_cells(channel) == 0)
         regions = [
             regional_series(field, sea * mask, errors, freedom)
             for mask, errors in zip(self.masks.values(), self.ensemble.regional_errors(channel), strict=True)
         ]
-        sample = field[sample_time(self.days)] + self.ensemble.sample_errors(channel)
         return ChannelSeries(regions, np.asarray(np.isfinite(field).any(axis=0)), sample)
 
     def _results(self, channels: list[Channel], series: list[list[RegionalSeries]]) -> list[Results]:
@@ -206,6 +208,7 @@ class Integrate(LevelStage):
         ]
         if len(lines) > _MOST_LINES:
             lines[_MOST_LINES - 1 :] = [f"and {len(lines) - _MOST_LINES + 1:,} more"]
+        lines += describe_outside(self.observations, self.days, "times", "They are left out.")
         where = f"The series, with standard errors from {self.ensemble.members:,} members, are in {self.path}"
         return [*lines, *self.lines, *self.estimator.warnings("integrate"), where]
 

@@ -11,7 +11,9 @@ from argomle.field.grid import Tile
 from argomle.mapping.conditioned import Conditioned
 from argomle.model.channel import Channel
 from argomle.products.fields import Fields, map_fields
-from argomle.products.gridfile import Field
+from argomle.products.gridfile import Extra, Field
+from argomle.products.maps_file import OUTSIDE_DATA, OUTSIDE_DATA_ATTRIBUTES
+from argomle.products.observations import stored_name
 from argomle.runner.checkpoints import Result
 from argomle.runner.recipes import digest
 from argomle.runner.session import Session
@@ -20,6 +22,7 @@ from argomle.stages.base import GridStage, tile_tasks
 from argomle.stages.fresh_products import note_on_replacing_maps
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
+from argomle.stages.outside_data import describe_outside, growth_on_grid, outside_times
 
 _MOST_VALUES = 500_000_000  # times × cells
 
@@ -49,7 +52,8 @@ class Map(GridStage):
 
     def keys(self) -> dict[str, str]:
         groups = {channel.name: self.group_of[channel] for channel in self.channels}
-        return {name: f"{group.key} {self.stores[group.work].key}" for name, group in groups.items()}
+        grown = " grown" * bool(outside_times(self.observations, self.days))  # the released errors did not grow
+        return {name: f"{group.key} {self.stores[group.work].key}{grown}" for name, group in groups.items()}
 
     def _tasks(self, group: FitGroup) -> list[Task]:
         store = self.stores[group.work]
@@ -63,16 +67,25 @@ class Map(GridStage):
     def axes(self) -> dict[str, np.ndarray]:
         return {"time": self.days}
 
+    def extras(self) -> list[Extra]:
+        return [
+            Extra(f"{stored_name(variable)}_{OUTSIDE_DATA}", ("time",), "i1", OUTSIDE_DATA_ATTRIBUTES, outside)
+            for variable, outside in outside_times(self.observations, self.days).items()
+        ]
+
     def describe(self, channel: Channel) -> list[Field]:
         return map_fields(channel.source)
 
     def fields(self, channel: Channel) -> Fields:
         group = self.group_of[channel]
         mapped = group.read_map(self.stores[group.work], channel, self.days)
+        error = mapped.error[..., 0]
+        if growth := growth_on_grid(self.observations, channel, self.days):
+            error = np.hypot(error, growth.added_deviation(error))
         return {
             "": mapped.value[..., 0],
             "_anomaly": mapped.anomaly[..., 0],
-            "_error": mapped.error[..., 0],
+            "_error": error,
             "_borrowed": group.sources(channel),
         }
 
@@ -85,7 +98,9 @@ class Map(GridStage):
     def summary(self) -> list[str]:
         first, last = calendar.to_times(self.days[[0, -1]]).astype("datetime64[D]")
         when = f"for {first}" if len(self.days) == 1 else f"at {len(self.days):,} times, {first} to {last},"
-        return [f"Maps {when} are in {self.path}"]
+        consequence = "They are flagged, their errors grow with time, and trends and integrals leave them out."
+        notes = describe_outside(self.observations, self.days, "times", consequence)
+        return [*notes, f"Maps {when} are in {self.path}"]
 
 
 def _map_tile(conditioned: Conditioned, group: FitGroup, tile: Tile, days: np.ndarray) -> Result:

@@ -1,6 +1,7 @@
 """The stage `predict`: the field at the places and times of a table's rows."""
 
 import hashlib
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from argomle.runner.tasks import Task
 from argomle.stages.base import LevelStage, tile_tasks
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
+from argomle.stages.outside_data import growth_of, is_outside, outside_times
 
 COLUMNS = mapping.Predicted._fields
 _SECONDS_PER_POINT = 2e-5
@@ -57,6 +59,43 @@ def _variables(group: FitGroup) -> list[str]:
     return list(dict.fromkeys(channel.variable for channel in group.channels))
 
 
+def _owners(group: FitGroup, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """The number of each point's cell, or −1. A point at sea in a cell that counts as land takes the next one."""
+    grid = group.grid
+    mapped = np.any([group.sources(channel) != NONE for channel in group.channels], axis=0)
+    row, column, inside = grid.locate(lat, lon)
+    owners = np.where(inside & mapped[row, column], row * grid.n_lon + column, -1)
+    coastal = np.flatnonzero(inside & (group.closed_cells(group.channels[0])[row, column] == LAND))
+    owners[coastal] = nearest_cells(grid, mapped, lat[coastal], lon[coastal], 1.5 * grid.step * KM_PER_DEGREE)
+    if len(coastal := coastal[owners[coastal] >= 0]):
+        owners[coastal[is_land(lat[coastal], lon[coastal])]] = -1
+    return owners
+
+
+class TilePoints(NamedTuple):
+    points: mapping.Points
+    places: np.ndarray  # among those that were given
+    cost: float
+
+
+def points_by_tile(group: FitGroup, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> dict[Tile, TilePoints]:
+    """Those that lie in a mapped cell, for the tiles that have any."""
+    owners = _owners(group, lat, lon)
+    tiles = group.tiles()
+    tile_of = np.full(group.grid.shape, -1)
+    for number, tile in enumerate(tiles):
+        tile_of[tile.cells] = number
+    in_tile = np.append(tile_of, -1)[owners]
+    order = np.lexsort((owners, in_tile))
+    edges = np.searchsorted(in_tile[order], np.arange(len(tiles) + 1))
+    by_tile = {}
+    for number, (tile, cost) in enumerate(tiles.items()):
+        if len(places := order[edges[number] : edges[number + 1]]):
+            points = mapping.Points(lat[places], lon[places], days[places], owners[places])
+            by_tile[tile] = TilePoints(points, places, cost / 10 + _SECONDS_PER_POINT * len(places))
+    return by_tile
+
+
 class Predict(LevelStage):
     """Its subclass `PredictTable` reads the points from a file, and writes one."""
 
@@ -85,20 +124,6 @@ class Predict(LevelStage):
             rows[(layer.top <= pres) & (pres <= layer.bottom)] = layer == channel.level
         return rows
 
-    def _owners(self, group: FitGroup, rows: np.ndarray) -> np.ndarray:
-        """The number of each point's cell, or −1. A point at sea in a cell that counts as land takes the next one."""
-        grid = group.grid
-        lat = self.points.lat[rows]
-        lon = self.points.lon[rows]
-        mapped = np.any([group.sources(channel) != NONE for channel in group.channels], axis=0)
-        row, column, inside = grid.locate(lat, lon)
-        owners = np.where(inside & mapped[row, column], row * grid.n_lon + column, -1)
-        coastal = np.flatnonzero(inside & (group.closed_cells(group.channels[0])[row, column] == LAND))
-        owners[coastal] = nearest_cells(grid, mapped, lat[coastal], lon[coastal], 1.5 * grid.step * KM_PER_DEGREE)
-        if len(coastal := coastal[owners[coastal] >= 0]):
-            owners[coastal[is_land(lat[coastal], lon[coastal])]] = -1
-        return owners
-
     def _tasks(self, group: FitGroup) -> list[Task]:
         lat, lon, days, _ = self.points
         variables = _variables(group)
@@ -106,22 +131,11 @@ class Predict(LevelStage):
         for number, channel in enumerate(group.channels):
             channels[variables.index(channel.variable), self.rows_at(channel)] = number
         rows = np.flatnonzero((channels >= 0).any(axis=0) & np.isfinite(lat + lon + days))
-        owners = self._owners(group, rows)
-        tiles = group.tiles()
-        tile_of = np.full(group.grid.shape, -1)
-        for number, tile in enumerate(tiles):
-            tile_of[tile.cells] = number
-        in_tile = np.append(tile_of, -1)[owners]
-        order = np.lexsort((owners, in_tile))
-        edges = np.searchsorted(in_tile[order], np.arange(len(tiles) + 1))
         requests = {}
         costs = {}
-        for number, (tile, cost) in enumerate(tiles.items()):
-            if len(part := order[edges[number] : edges[number + 1]]):
-                chosen = rows[part]
-                points = mapping.Points(lat[chosen], lon[chosen], days[chosen], owners[part])
-                requests[tile] = Request(points, chosen, channels[:, chosen])
-                costs[tile] = cost / 10 + _SECONDS_PER_POINT * len(chosen)
+        for tile, (points, places, cost) in points_by_tile(group, lat[rows], lon[rows], days[rows]).items():
+            requests[tile] = Request(points, rows[places], channels[:, rows[places]])
+            costs[tile] = cost
         self._tiles[group.work] = list(costs)
         store = self.stores[group.work]
         return tile_tasks(
@@ -146,7 +160,27 @@ class Predict(LevelStage):
                 for variable, values in zip(_variables(group), by_variable, strict=True):
                     known = np.isfinite(values).any(axis=0)
                     columns[variable][:, joined["row"][known]] = values[:, known]
+        for channel in self.channels:
+            self._grow_errors(channel, mapping.Predicted(*columns[channel.variable]))
         return columns
+
+    def _grow_errors(self, channel: Channel, predicted: mapping.Predicted) -> None:
+        """In place, at the channel's points that are outside the data."""
+        lat, lon, days, _ = self.points
+        outside = is_outside(self.observations, channel.variable, days)
+        rows = np.flatnonzero(outside & self.rows_at(channel) & np.isfinite(predicted.predicted))
+        if growth := growth_of(self.observations, channel, days[rows]):
+            row, column, _ = self.observations.grid.locate(lat[rows], lon[rows])
+            added = growth._replace(trend=growth.trend[row, column]).added_deviation(predicted.error[rows])
+            margin = NormalDist().inv_cdf((1 + self.coverage) / 2) * added
+            middle = predicted.predicted[rows]
+            predicted.error[rows] = np.hypot(predicted.error[rows], added)
+            predicted.lower[rows] = middle - np.hypot(middle - predicted.lower[rows], margin)
+            predicted.upper[rows] = middle + np.hypot(predicted.upper[rows] - middle, margin)
+
+    def outside_data(self) -> dict[str, np.ndarray]:
+        """Of the variables for which some points are outside the data in time, which those are."""
+        return outside_times(self.observations, self.points.days)
 
     def discard(self) -> None:
         """Points are seldom asked for twice, so their checkpoints go once they have served."""

@@ -9,7 +9,9 @@ import pandas as pd
 from argomle.argo.places import read_places
 from argomle.errors import InputError
 from argomle.files import atomic
+from argomle.products.maps_file import OUTSIDE_DATA
 from argomle.runner.session import Session
+from argomle.stages.outside_data import describe_outside
 from argomle.stages.predict import COLUMNS, Points, Predict, check_coverage
 
 _TEXT = {".csv": ",", ".txt": ",", ".tsv": "\t"}
@@ -28,7 +30,8 @@ class PredictTable(Predict):
         self.out = out
         self.source = str(table) if isinstance(table, Path) else "the table"
         self.names = {name: [f"{name}_{column}" for column in COLUMNS] for name in self.config.input.variables}
-        if taken := [name for names in self.names.values() for name in names if name in self.table.columns]:
+        self.flags = {f"{name}_{OUTSIDE_DATA}": outside for name, outside in self.outside_data().items()}
+        if taken := [name for names in (*self.names.values(), self.flags) for name in names if name in self.table]:
             raise InputError(f"{self.source} has a column {taken[0]!r} already. Rename or remove it.")
 
     def work(self) -> bool:
@@ -43,7 +46,7 @@ class PredictTable(Predict):
             for variable, columns in self.result().items()
             for name, column in zip(self.names[variable], columns, strict=True)
         }
-        self.table = pd.concat([self.table, pd.DataFrame(added, index=self.table.index)], axis=1)
+        self.table = pd.concat([self.table, pd.DataFrame(added | self.flags, index=self.table.index)], axis=1)
         if self.out:
             with atomic(self.out) as partial:
                 _write(self.table, partial, self.out)
@@ -57,6 +60,8 @@ class PredictTable(Predict):
             done = int(self.table[names[0]].notna().sum())
             why = "; the rest have no fit at their place, level or season, or lack a time or position" * (done < total)
             lines.append(f"{variable}: predicted {done:,} of {total:,} rows{why}.")
+        consequence = "They are flagged, and their errors grow with time."
+        lines += describe_outside(self.observations, self.points.days, "rows", consequence)
         return lines + [f"The table is in {self.out}"] * bool(self.out)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from argomle.config.regions import ALL
 from argomle.errors import InputError
 from argomle.model.channel import Channel
-from argomle.products.maps_file import Layout, read_field
+from argomle.products.maps_file import Layout, read_field, read_within_data
 from argomle.runner.session import Session
 from argomle.series.mapped import Regression, Simulated
 from argomle.stages.ensemble import Ensemble, map_reader
@@ -59,7 +59,7 @@ class MappingErrors:
         if variable not in self.layout.with_error:
             return Simulated(0.0), Simulated(0.0)
         errors = read_field(self.path, f"{variable}_error", number)
-        errors[np.isnan(read_field(self.path, variable, number))] = np.nan
+        errors[np.isnan(read_within_data(self.path, variable, number))] = np.nan
         cells = np.apply_along_axis(self.regression.cautious_error, 0, errors)
         known = np.isfinite(cells)
         whole = np.average(cells[known], weights=self.layout.areas[known]) if known.any() else np.nan

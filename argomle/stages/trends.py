@@ -9,7 +9,7 @@ from argomle.config.schema import Trends as TrendSettings
 from argomle.errors import InputError
 from argomle.field.calendar import YEAR
 from argomle.field.levels import describe_level
-from argomle.products.maps_file import read_field, read_layout
+from argomle.products.maps_file import Layout, read_layout, read_within_data
 from argomle.products.trends import Status, write_trends
 from argomle.runner.checkpoints import Result, Workspace
 from argomle.runner.recipes import version_of
@@ -65,7 +65,7 @@ def fit_band(
     path: Path, variable: str, level: int, rows: slice, years: np.ndarray, areas: np.ndarray, settings: TrendSettings
 ) -> Result:
     """Each field on some rows of latitude, and what the fitted cells add to the regional mean."""
-    series = read_field(path, variable, level, rows).reshape(len(years), -1).T
+    series = read_within_data(path, variable, level, rows).reshape(len(years), -1).T
     fields = {name: np.full(areas.shape, np.nan) for name in _field_names(settings)}
     for cell, values in enumerate(series):
         stop.check()
@@ -77,11 +77,15 @@ def fit_band(
     return Result(stored | {name: (("lat", "lon"), values) for name, values in fields.items()})
 
 
-def _check_record(path: Path, years: np.ndarray, settings: TrendSettings) -> None:
+def _check_record(path: Path, layout: Layout, settings: TrendSettings) -> None:
+    years = layout.years
+    outside = np.all(list(layout.outside_data.values()), axis=0)
     try:
-        design_for(years, np.ones(len(years), bool), settings.model, settings.harmonics)
+        design_for(years, ~outside, settings.model, settings.harmonics)
     except TooShort as error:
-        raise InputError(f"{path}: {error} Widen map.times or input.years, and run `argomle map` again.") from None
+        uncounted = f" {outside.sum():,} times outside the data do not count." * bool(outside.any())
+        mend = "Widen map.times or input.years, and run `argomle map` again."
+        raise InputError(f"{path}: {error}{uncounted} {mend}") from None
     if settings.noise == "arma11" and whole_lags(years, sampling_step(years)) is None:
         raise InputError(f"{path}: trends.noise arma11 needs evenly spaced times, and these are not. Use ar1.")
 
@@ -94,7 +98,7 @@ class Trends(Stage):
         self.source, self.settings = session.output / "maps.nc", self.config.trends
         self.layout = layout = read_layout(self.source)
         refuse_stale_maps(session, layout)
-        _check_record(self.source, layout.years, self.settings)
+        _check_record(self.source, layout, self.settings)
         height, stamp = max(1, BAND_CELLS // layout.areas.shape[1]), self.source.stat()
         self.bands = [slice(first, first + height) for first in range(0, len(layout.areas), height)]
         recipe = {"maps": [layout.keys, stamp.st_size, stamp.st_mtime_ns], "trends": self.settings.model_dump()}
@@ -158,6 +162,11 @@ class Trends(Stage):
             _summary(describe_level(name, vertical), result, level, self.settings.fdr)
             for name, result in self.results.items()
             for level, vertical in enumerate(self.layout.levels(name))
+        ]
+        lines += [
+            f"Note: {outside.sum():,} of {len(outside):,} times lie outside the data of {name}, and are left out."
+            for name, outside in self.layout.outside_data.items()
+            if outside.any()
         ]
         return [*lines, *self.mapping.notes(), f"The trends are in {self.path}"]
 

@@ -38,6 +38,9 @@ class Columns:
             arrays[:, :, np.searchsorted(profile, ids), channel] = np.array(scores[1:])[..., 0]
         return Validation(Scores(profile, *arrays))
 
+    def withholding(self, floats):
+        return Columns([part.withholding(floats) for part in self.parts], self.ids)
+
     def draw_errors(self, *arguments):
         by_cell = list(zip(*(part.draw_errors(*arguments) for part in self.parts), strict=True))
         rows, columns = np.hstack([cell[0][:2] for cell in by_cell])

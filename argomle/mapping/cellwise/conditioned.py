@@ -1,5 +1,6 @@
 """A `CellwiseModel`, given the observations near a tile."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,7 +20,16 @@ from argomle.mapping.cellwise.mean import MeanField
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood, widest_km
 from argomle.mapping.cellwise.predict import CellPredictor, Targets, Times
 from argomle.mapping.cellwise.validate import Trial, as_scores
-from argomle.mapping.conditioned import Covariates, DrawnErrors, Mapped, Points, Predicted, Validation, no_covariates
+from argomle.mapping.conditioned import (
+    UNSEEN,
+    Covariates,
+    DrawnErrors,
+    Mapped,
+    Points,
+    Predicted,
+    Validation,
+    no_covariates,
+)
 from argomle.model.cellwise import CellwiseModel
 
 
@@ -106,6 +116,8 @@ class CellwiseConditioned:
                 continue
             lat, lon, days, _ = (column[rows] for column in points)
             predictor = CellPredictor(self.neighbourhood, cell)
+            if not len(predictor.kriging.model.index) and self.neighbourhood.treatment.in_likelihood:
+                continue
             kriged, error, noise = predictor.predict(
                 Targets(Times(self.neighbourhood, days), lat, lon, at_points[rows])
             )
@@ -121,16 +133,23 @@ class CellwiseConditioned:
         assert self.owners is not None
         profiles = []
         models: list[list[np.ndarray]] = [[], [], []] if self.with_baselines else [[]]
+        wanted = (self.neighbourhood.sample.withheld > 0) == (UNSEEN in schemes)
         for cell in self.model.cells():
-            scored = self.owners == cell.number
+            scored = wanted & (self.owners == cell.number)
             if scored.any():
                 self.neighbourhood.interrupt()
                 trial = Trial(self.neighbourhood, cell.lat, cell.lon, scored, schemes)
+                if not trial.seen.any():
+                    continue
                 profiles.append(self.neighbourhood.sample.profile[trial.scored])
                 scores = [trial.fitted(cell), *(trial.baselines() if self.with_baselines else ())]
                 for parts, part in zip(models, scores, strict=True):
                     parts.append(part)
         return Validation(*(as_scores(profiles, parts, len(schemes)) for parts in models))
+
+    def withholding(self, floats: np.ndarray) -> "CellwiseConditioned":
+        neighbourhood = self.neighbourhood.withholding(np.isin(self.neighbourhood.sample.floats, floats))
+        return dataclasses.replace(self, neighbourhood=neighbourhood, with_baselines=False)
 
     def draw_errors(
         self, tile: Tile, days: np.ndarray, wanted: np.ndarray, covariates: Covariates = no_covariates

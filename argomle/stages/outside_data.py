@@ -1,0 +1,81 @@
+"""Times before or after a variable's observations: which they are, and how the error grows there.
+
+Every estimator's trend stops where its data do, and so does its error. The ocean does not. So the variance gains that
+of a drift, made of the fitted trend, which may have gone on, and of one standard error a decade, which a record cannot
+rule out. It is added when the tiles are merged, by this one rule.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from argomle.field import calendar
+from argomle.field.seasons import DECADE
+from argomle.model.channel import Channel
+from argomle.stages.observations import IngestedObservations
+
+
+def _months_with_data(observations: IngestedObservations, variable: str) -> np.ndarray | None:
+    """The day on which the first month with an observation begins, and that on which the last one ends."""
+    slabs = observations.record["slabs"]
+    spans = [slabs[channel.name][1:] for channel in observations.channels if channel.variable == variable]
+    days = [day for span in spans if any(span) for day in span]
+    if not days:
+        return None
+    return calendar.month_start(calendar.month_number(np.array([min(days), max(days)])) + np.array([0, 1]))
+
+
+def is_outside(observations: IngestedObservations, variable: str, days: np.ndarray) -> np.ndarray:
+    span = _months_with_data(observations, variable)
+    return np.isfinite(days) if span is None else (days < span[0]) | (days >= span[1])
+
+
+def outside_times(observations: IngestedObservations, days: np.ndarray) -> dict[str, np.ndarray]:
+    """Of the variables for which some of `days` are outside the data, which those are."""
+    flags = {variable: is_outside(observations, variable, days) for variable in observations.verticals}
+    return {variable: outside for variable, outside in flags.items() if outside.any()}
+
+
+def describe_outside(observations: IngestedObservations, days: np.ndarray, what: str, consequence: str) -> list[str]:
+    """For a summary. `what` names the things that are at `days`, in the plural."""
+    variables_by_case: dict[tuple[int, str], list[str]] = {}
+    for variable, outside in outside_times(observations, days).items():
+        span = _months_with_data(observations, variable)
+        months = "none" if span is None else "{} to {}".format(*calendar.to_times(span - [0, 1]).astype("M8[M]"))
+        variables_by_case.setdefault((int(outside.sum()), months), []).append(variable)
+    return [
+        f"Note: {count:,} of {len(days):,} {what} lie outside the data of {', '.join(variables)} ({months}). "
+        + consequence
+        for (count, months), variables in variables_by_case.items()
+    ]
+
+
+class Growth(NamedTuple):
+    """The two arrays broadcast with the errors that are to grow."""
+
+    decades: np.ndarray  # from the nearer end of the data; 0 within them
+    trend: np.ndarray  # a decade; 0 where none was fitted
+
+    def added_deviation(self, error: np.ndarray) -> np.ndarray:
+        return np.asarray(np.hypot(self.trend, error) * self.decades)
+
+    def of_members(self, errors: np.ndarray, seed: int) -> np.ndarray:
+        """Drawn `errors` (member, …) with the grown variance. In a member, every cell's trend goes on alike."""
+        shares = np.random.default_rng(seed).standard_normal(len(errors)).reshape(-1, *[1] * (errors.ndim - 1))
+        return np.asarray(errors * np.hypot(1, self.decades) + shares * self.trend * self.decades)
+
+
+def growth_of(observations: IngestedObservations, channel: Channel, days: np.ndarray) -> Growth | None:
+    """With `decades` on (time,) and `trend` on (lat, lon). None if no error grows."""
+    span = _months_with_data(observations, channel.variable)
+    if span is None or not is_outside(observations, channel.variable, days).any():
+        return None
+    decades = np.abs(days - np.clip(days, *span)) / DECADE
+    trend = observations.group_of[channel].climatology(channel).get("_trend", np.zeros(observations.grid.shape))
+    return Growth(decades, np.nan_to_num(trend))
+
+
+def growth_on_grid(observations: IngestedObservations, channel: Channel, days: np.ndarray) -> Growth | None:
+    """For errors on (time, lat, lon)."""
+    growth = growth_of(observations, channel, days)
+    return growth and growth._replace(decades=growth.decades[:, None, None])

@@ -10,7 +10,7 @@ from argomle.errors import ArgomleError, InputError, Stopped
 from argomle.lazy import exports
 
 if TYPE_CHECKING:
-    from argomle.api import ingest, integrate, predict, report, run, trends, validate
+    from argomle.api import check_floats, ingest, integrate, predict, report, run, trends, validate
     from argomle.api import map as map
     from argomle.config import load_config
     from argomle.mapper import Mapper
@@ -20,10 +20,20 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 # `map` is public too. It is left out here so that `from argomle import *` does not hide Python's own.
 __all__ = ["ArgomleError", "InputError", "Mapper", "Stopped", "fit_window", "load_config", "read_profiles"]
-__all__ += ["ingest", "integrate", "predict", "report", "run", "simulate_profiles", "trends", "validate"]
+__all__ += [
+    "check_floats",
+    "ingest",
+    "integrate",
+    "predict",
+    "report",
+    "run",
+    "simulate_profiles",
+    "trends",
+    "validate",
+]
 __getattr__, __dir__ = exports(
     __name__,
-    api=["ingest", "integrate", "map", "predict", "report", "run", "trends", "validate"],
+    api=["check_floats", "ingest", "integrate", "map", "predict", "report", "run", "trends", "validate"],
     config=["load_config"],
     mapper=["Mapper"],
     one_window=["fit_window"],

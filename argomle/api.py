@@ -219,6 +219,28 @@ def integrate(
 
 
 @_documented
+def check_floats(
+    config: Source, overrides: Iterable[str] = (), *, overwrite: bool = False, progress: bool = False
+) -> "pandas.DataFrame":
+    """Do what `argomle floats` does, and return floats.csv: each float's offset and drift against all the others.
+
+    Parameters
+    ----------
+    {shared}
+    {overwrite}
+
+    Examples
+    --------
+    {run}
+    >>> argomle.check_floats(config).columns.tolist()
+    ['float_id', 'variable', 'n', 'offset', 'offset_se', 'drift', 'drift_se', 'since', 'suspect']
+    """
+    from argomle.floats.files import read_table
+
+    return read_table(_stage("floats", config, overrides, progress, overwrite))
+
+
+@_documented
 def predict(
     config: Source,
     table: "str | os.PathLike[str] | pandas.DataFrame | xarray.Dataset",

@@ -26,6 +26,7 @@ from argomle.runner.checkpoints import MemoryWorkspace
 from argomle.runner.progress import Reporter
 from argomle.runner.session import Session
 from argomle.stages.climatology import Run
+from argomle.stages.floats import Floats, read_new_floats
 from argomle.stages.fresh_products import refuse_changed_user_files
 from argomle.stages.in_memory import add_profile_ids, observations_in_memory
 from argomle.stages.integrate import Integrate
@@ -187,6 +188,33 @@ class Mapper:
             stage = Validate(session, observations)
             stage.work()
             return pd.DataFrame(stage.result())
+
+    def check_floats(self, table: Any) -> pd.DataFrame:
+        """Each float's offset and drift against the mapper's other floats, as floats.csv has them. Nothing is fitted.
+
+        Parameters
+        ----------
+        table : DataFrame, Dataset, or paths of files
+            Profiles with float ids, as for `fit`. The floats may be new, or among those that were fitted.
+
+        Examples
+        --------
+        >>> import argomle
+        >>> ocean = {"years": (2015, 2016), "lat": (18, 24), "lon": (-44, -38), "layered": True}
+        >>> table = argomle.simulate_profiles(floats=12, **ocean, salinity_drift={9000001: {"offset": 0.2}})
+        >>> new = table.float_id == 9000001
+        >>> mapper = argomle.Mapper(grid={"step": 3, "mask_land": False}).fit(table[~new], "psal", level=1500)
+        >>> mapper.check_floats(table[new])[["float_id", "offset", "suspect"]].round(1).values.tolist()
+        [[9000001, 0.2, True]]
+        """
+        observations = self._observations({})
+        with self._session(observations.config) as session:
+            stage = Floats(session, observations, read_new_floats(session, observations, table))
+            try:
+                stage.work()
+                return stage.result().table()
+            finally:
+                stage.discard()
 
     def ensemble(self, times: Any = None, *, members: int | None = None, seed: int | None = None) -> xr.Dataset:
         """Fields that agree with the observations, on (member, time, pres, lat, lon), as ensemble.nc has them.

@@ -35,6 +35,11 @@ STAGES = {
         ("integrals.nc", "ensemble_sample.nc", "ensemble.nc"),
         "Integrate maps.nc over regions, into integrals.nc. An ensemble gives the series and trends their errors.",
     ),
+    "floats": Entry(
+        "floats.Floats",
+        ("floats.csv", "floats.nc"),  # suspect-floats.txt outlives the fit, since input.exclude may name it
+        "Find the floats that are offset or drifting, into floats.csv and suspect-floats.txt. None is excluded.",
+    ),
 }
 SUBMITTABLE = tuple(STAGES)
 PRODUCTS = (*(product for entry in STAGES.values() for product in entry.products), "report.html")

@@ -1,31 +1,32 @@
 """Which floats are suspect: those that depart from the others by more than chance, and those with gross errors."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from argomle.errors import InputError
 from argomle.field.calendar import to_times
 from argomle.floats.departures import FEWEST_PROFILES, Departure, fit_shapes, judge, learn_population
 from argomle.floats.offsets import choose_channels, profile_offsets
 from argomle.floats.persistence import Track, estimate_persistence
-from argomle.floats.residuals import Channel, LeftOut, LeftOutWithout, Profiles
+from argomle.floats.residuals import Profiles, Residuals, ResidualsWithout
+from argomle.model.channel import Channel
 from argomle.series.mapped import discoveries
 
 COLUMNS = ("float_id", "variable", "n", "offset", "offset_se", "drift", "drift_se", "since", "suspect")
-FALSE_DISCOVERY_RATE = 0.05
-_MOST_REPEATS = 3  # of the check, each without the suspects of the one before
-_NO_ID = ("", "-1", "-1.0", "nan", "None")
+_MOST_ROUNDS = 4  # of the check, each without the suspects of the one before
+
+FloatId = float | str
 
 
 @dataclass(frozen=True)
 class FloatSeries:
     """One variable of one float. The arrays are in order of time, with NaN where a profile gives no offset."""
 
-    float_id: int | str
+    float_id: FloatId
     variable: str
     days: np.ndarray
     lat: np.ndarray
@@ -50,6 +51,11 @@ class FloatCheck:
     def suspects(self) -> list[FloatSeries]:
         return [series for series in self.series if series.suspect]
 
+    def named(self, names: Mapping[float, FloatId]) -> "FloatCheck":
+        """Only the floats that have `names`, with those in place of their numbers."""
+        known = [series for series in self.series if series.float_id in names]
+        return FloatCheck([dataclasses.replace(one, float_id=names[float(one.float_id)]) for one in known])
+
     def table(self) -> pd.DataFrame:
         """The rows of floats.csv. `n` counts the profiles that gave an offset, and only a suspect has `since`."""
         rows = [
@@ -67,56 +73,40 @@ class FloatCheck:
 
 
 class _Floats(NamedTuple):
-    ids: np.ndarray
+    ids: np.ndarray  # as `Profiles.floats` has them
     number: np.ndarray  # of each profile's float, in `ids`
     rows: dict[int, np.ndarray]  # by number, in order of time. Profiles without an id are in none
 
 
 def check_floats(
-    profiles: Profiles,
-    channels: Sequence[Channel],
-    left_out: LeftOut,
-    screened: np.ndarray | None = None,
-    left_out_without: LeftOutWithout | None = None,
-    false_discovery_rate: float = FALSE_DISCOVERY_RATE,
+    profiles: Profiles, channels: Sequence[Channel], residuals_without: ResidualsWithout, false_discovery_rate: float
 ) -> FloatCheck:
     """Judge every float in every variable.
 
-    `screened` (profile, channel) marks the values that were set aside as gross errors, with residuals or without.
-    A faulty float spoils the predictions of its neighbours, which then look faulty too. So the check is repeated on
-    `left_out_without(ids of the suspects)`, until the suspects stay the same.
+    A faulty float spoils the predictions of its neighbours, which then look faulty too. So the check is repeated with
+    the suspects in no prediction, until they stay the same.
     """
     floats = _group_by_float(profiles)
-    screened = np.zeros(left_out.residual.shape, bool) if screened is None else screened
     variables = dict.fromkeys(channel.variable for channel in channels)
     set_aside = np.zeros(len(floats.ids), bool)
-    for repeats_left in range(_MOST_REPEATS, -1, -1):
+    for _ in range(_MOST_ROUNDS):
+        residuals = residuals_without(floats.ids[set_aside])
         series = []
         for variable in variables:
-            evidence = _Evidence(profiles, floats, channels, variable, left_out, screened, set_aside)
-            series += evidence.judge(false_discovery_rate)
+            series += _Evidence(profiles, floats, channels, variable, residuals, set_aside).judge(false_discovery_rate)
         check = FloatCheck(series)
-        suspect_ids = {one.float_id for one in check.suspects}
-        suspect = np.array([float_id in suspect_ids for float_id in floats.ids.tolist()])
-        if not repeats_left or np.array_equal(suspect, set_aside):
+        suspect = np.isin(floats.ids, [one.float_id for one in check.suspects])
+        if np.array_equal(suspect, set_aside):
             break
         set_aside = suspect
-        if left_out_without:
-            left_out = left_out_without(floats.ids[set_aside])
     return check
 
 
 def _group_by_float(profiles: Profiles) -> _Floats:
-    number, ids = pd.factorize(np.asarray(profiles.float_id), sort=True, use_na_sentinel=False)
+    ids, number = np.unique(profiles.floats, return_inverse=True)
     order = np.lexsort((profiles.days, number))
     groups = np.split(order, np.cumsum(np.bincount(number))[:-1])
-    rows = {place: groups[place] for place, float_id in enumerate(ids) if str(float_id).strip() not in _NO_ID}
-    if not rows:
-        raise InputError(
-            "the input has no float ids, so its floats cannot be checked. "
-            "Name their column with input.columns: {float_id: ...}."
-        )
-    return _Floats(np.asarray(ids), number, rows)
+    return _Floats(ids, number, {place: groups[place] for place in np.flatnonzero(ids >= 0).tolist()})
 
 
 class _Evidence:
@@ -128,8 +118,7 @@ class _Evidence:
         floats: _Floats,
         channels: Sequence[Channel],
         variable: str,
-        left_out: LeftOut,
-        screened: np.ndarray,
+        residuals: Residuals,
         set_aside: np.ndarray,
     ) -> None:
         self.profiles = profiles
@@ -138,7 +127,8 @@ class _Evidence:
         self.set_aside = set_aside
         chosen = choose_channels(channels, variable)
         columns = [column for column, channel in enumerate(channels) if channel.variable == variable]
-        present = np.isfinite(left_out.residual) | screened
+        screened = residuals.gross
+        present = np.isfinite(residuals.value)
         self.present = present[:, columns].any(axis=1)
         gross = _mostly(screened, present, columns) | _mostly(screened, present, chosen.measured)
         self.gross_since = {
@@ -150,7 +140,7 @@ class _Evidence:
         faulty = np.isin(floats.number, [number for number, day in self.gross_since.items() if np.isfinite(day)])
         dropped = screened.copy()
         dropped[np.ix_(faulty, columns)] = False
-        cleaned = left_out._replace(residual=np.where(dropped, np.nan, left_out.residual))
+        cleaned = residuals._replace(value=np.where(dropped, np.nan, residuals.value))
         self.offsets = profile_offsets(profiles, floats.number, cleaned, chosen, ~faulty & ~set_aside[floats.number])
 
     def judge(self, false_discovery_rate: float) -> list[FloatSeries]:
@@ -179,7 +169,7 @@ class _Evidence:
         fitted = np.full(len(rows), np.nan)
         fitted[np.isfinite(self.offsets.value[rows])] = departure.fitted
         return FloatSeries(
-            float_id=self.floats.ids[number : number + 1].tolist()[0],
+            float_id=float(self.floats.ids[number]),
             variable=self.variable,
             days=self.profiles.days[rows],
             lat=self.profiles.lat[rows],

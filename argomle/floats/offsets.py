@@ -13,7 +13,8 @@ from scipy.spatial import KDTree
 
 from argomle.argo.readers.names import usual_name
 from argomle.field.levels import Layer, deepest
-from argomle.floats.residuals import Channel, LeftOut, Profiles
+from argomle.floats.residuals import Profiles, Residuals
+from argomle.model.channel import Channel
 
 _DEEP_DBAR = 1000.0
 _MOST_LEVELS = 8  # closer ones add little, and each is another row of a covariance to estimate
@@ -37,10 +38,22 @@ class Offsets(NamedTuple):
     error: np.ndarray
 
 
+def channels_to_check(channels: Sequence[Channel]) -> list[Channel]:
+    """Each variable's deep levels; and its shallowest, for the gross errors of floats that do not go deep."""
+    columns = set()
+    for variable in {channel.variable for channel in channels}:
+        columns |= {_downwards(channels, variable)[0], *choose_channels(channels, variable).measured}
+    return [channels[column] for column in sorted(columns)]
+
+
+def _downwards(channels: Sequence[Channel], variable: str) -> list[int]:
+    columns = [column for column, channel in enumerate(channels) if channel.variable == variable]
+    return sorted(columns, key=lambda column: deepest(channels[column].level))
+
+
 def choose_channels(channels: Sequence[Channel], variable: str) -> ChosenChannels:
     """The levels from 1,000 dbar down, or the deeper half of a shallower run. Of layers, the deepest alone."""
-    columns = [column for column, channel in enumerate(channels) if channel.variable == variable]
-    columns.sort(key=lambda column: deepest(channels[column].level))
+    columns = _downwards(channels, variable)
     bottom = channels[columns[-1]].level
     if isinstance(bottom, Layer):
         measured = columns[-1:]
@@ -65,13 +78,13 @@ def _is_temperature(variable: str) -> bool:
 
 
 def profile_offsets(
-    profiles: Profiles, floats: np.ndarray, left_out: LeftOut, chosen: ChosenChannels, trusted: np.ndarray
+    profiles: Profiles, floats: np.ndarray, residuals: Residuals, chosen: ChosenChannels, trusted: np.ndarray
 ) -> Offsets:
     """`floats` numbers each profile's float from 0. Only `trusted` profiles teach the covariance between channels."""
     columns = [*chosen.measured, *chosen.given]
-    variance = left_out.variance[:, columns]
+    variance = residuals.variance[:, columns]
     deviation = np.sqrt(np.where(variance > 0, variance, np.nan))
-    scaled = left_out.residual[:, columns] / deviation
+    scaled = residuals.value[:, columns] / deviation
     is_measured = np.arange(len(columns)) < len(chosen.measured)
     effect = is_measured / deviation  # of an offset of 1, on `scaled`
     usable = np.isfinite(scaled[:, is_measured]).any(axis=1)

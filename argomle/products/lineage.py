@@ -8,7 +8,7 @@ import netCDF4
 import numpy as np
 
 _FROM_MAPS = ("trends", "integrals", "ensemble_sample", "ensemble")
-_FROM_FIT = ("maps", "validation", *_FROM_MAPS)
+_FROM_FIT = ("maps", "validation", "floats", *_FROM_MAPS)
 
 
 class Origin(NamedTuple):

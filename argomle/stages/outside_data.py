@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from argomle.field import calendar
+from argomle.field.grid import Grid
 from argomle.field.seasons import DECADE
 from argomle.model.channel import Channel
 from argomle.stages.observations import IngestedObservations
@@ -55,6 +56,11 @@ class Growth(NamedTuple):
 
     decades: np.ndarray  # from the nearer end of the data; 0 within them
     trend: np.ndarray  # a decade; 0 where none was fitted
+
+    def at(self, grid: Grid, lat: np.ndarray, lon: np.ndarray) -> "Growth":
+        """From a trend on the grid, for a place at each time."""
+        row, column, _ = grid.locate(lat, lon)
+        return self._replace(trend=self.trend[row, column])
 
     def added_deviation(self, error: np.ndarray) -> np.ndarray:
         return np.asarray(np.hypot(self.trend, error) * self.decades)

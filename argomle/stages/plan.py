@@ -11,6 +11,7 @@ from argomle.cluster.presets import PRESETS
 from argomle.cluster.schedule import replay
 from argomle.cluster.script import clock
 from argomle.field.land import is_land
+from argomle.floats.offsets import channels_to_check
 from argomle.runner.progress import Reporter, duration
 from argomle.runner.session import Session
 from argomle.stages import STAGES
@@ -39,6 +40,8 @@ def plan(session: Session) -> dict[str, Any]:
     largest = max(group.largest for group in each)
     before_fit = total("mean") + total("prior")
     stages = {name: sum(tiles) + before_fit if name == "run" else total(name) for name in STAGES}
+    checked = set(channels_to_check(channels))
+    stages["floats"] *= np.mean([not checked.isdisjoint(group.channels) for group in observations.groups]).item()
     preset = PRESETS[config.job.preset or "slurm"]
     cores = config.job.cores_per_node or preset.cores_per_node
     nodes = 1

@@ -170,8 +170,7 @@ class Predict(LevelStage):
         outside = is_outside(self.observations, channel.variable, days)
         rows = np.flatnonzero(outside & self.rows_at(channel) & np.isfinite(predicted.predicted))
         if growth := growth_of(self.observations, channel, days[rows]):
-            row, column, _ = self.observations.grid.locate(lat[rows], lon[rows])
-            added = growth._replace(trend=growth.trend[row, column]).added_deviation(predicted.error[rows])
+            added = growth.at(self.observations.grid, lat[rows], lon[rows]).added_deviation(predicted.error[rows])
             margin = NormalDist().inv_cdf((1 + self.coverage) / 2) * added
             middle = predicted.predicted[rows]
             predicted.error[rows] = np.hypot(predicted.error[rows], added)

@@ -139,6 +139,7 @@ def measure(job: tuple[VariableLevel, Path, np.ndarray, int, np.ndarray]) -> Mea
         refits = config.model.prior + _CALIBRATING * Nodes.folds_for(sample.size) * config.model.calibrate
         seconds["prior"] = nodes * cost * (pace["node"] + refits * pace["fit"])
     tiles = [cost * pace["fit"] for cost in counts.tiles(config, level.grid).values()]
+    seconds["floats"] = 3 * seconds["validate"]  # its usual rounds
     baselines = 0.0  # the classic mean, from which the baselines of `validate` predict
     if not level.has_classic_anomalies:
         baselines = pace["mean"] * _mean_nodes(VariableLevel.for_baselines_of(level), sample, counts)

@@ -7,7 +7,17 @@ import numpy as np
 from argomle.config.derive import Derive
 from argomle.field.calendar import to_times
 from argomle.field.levels import Layer, Level
-from argomle.products.report import inputs, of_column, of_fits, of_integrals, of_maps, of_means, skill, with_depth
+from argomle.products.report import (
+    inputs,
+    of_column,
+    of_fits,
+    of_floats,
+    of_integrals,
+    of_maps,
+    of_means,
+    skill,
+    with_depth,
+)
 from argomle.products.report.parts import Section, pressures
 from argomle.products.report.reading import Fields, Product, middle
 from argomle.products.report.sources import Sources
@@ -82,7 +92,7 @@ class Contents(Subject):
             found += [self._validation(variable, pits.get(variable, {})), self._integrals(variable)]
             found.append(self._with_depth(variable))
             found += [self._at_level(variable, level) for level in self._shown(variable)]
-        return [section for section in (*found, self._inputs()) if section.parts]
+        return [section for section in (*found, of_floats.section(self), self._inputs()) if section.parts]
 
     def _opening(self) -> Section:
         section = Section("Recovering the truth" if self.truth else "At a glance")

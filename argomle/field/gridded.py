@@ -8,7 +8,7 @@ from argomle.field.calendar import month_number, phase
 from argomle.field.seasons import MONTHLY, SeasonalMean, between_months
 
 
-def _bracket(axis: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def bracket(axis: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The node below each x and the weight of the one above; NaN over half a spacing beyond the ends."""
     below = np.clip(np.searchsorted(axis, x) - 1, 0, len(axis) - 2)
     weight = (x - axis[below]) / (axis[below + 1] - axis[below])
@@ -33,7 +33,7 @@ class GriddedMean:
     def _bilinear(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """Corners without a value, as on land, give their weight to the others."""
         middle = (self.lon[0] + self.lon[-1]) / 2
-        (i, up), (j, right) = _bracket(self.lat, lat), _bracket(self.lon, (lon - middle + 180) % 360 + middle - 180)
+        (i, up), (j, right) = bracket(self.lat, lat), bracket(self.lon, (lon - middle + 180) % 360 + middle - 180)
         total, mass = np.zeros((2, len(self.values), len(lat)))
         for di, dj in np.ndindex(2, 2):
             corner = self.values[:, i + di, j + dj]

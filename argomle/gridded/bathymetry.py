@@ -8,7 +8,9 @@ import numpy as np
 
 from argomle.argo.levels import pressure_at_depth
 from argomle.field.sea_mask import COLUMNS, PER_DEGREE, place_of
-from argomle.gridded.file import METRES, GriddedField, GriddedFile, covers, extent, open_gridded
+from argomle.gridded.axes import covers, extent
+from argomle.gridded.field import GriddedField
+from argomle.gridded.file import METRES, GriddedFile, open_gridded
 from argomle.products.fingerprint import fingerprint
 
 _KEY = "grid.bathymetry"
@@ -62,7 +64,7 @@ class Bathymetry:
             for down in rows.pieces():
                 for across in columns.pieces():
                     if wanted[down, across].any():
-                        values = metres * field.read(0, None, rows.nodes(down), columns.nodes(across), np.zeros(0))
+                        values = metres * field.stored(0, 0, rows.nodes(down), columns.nodes(across), np.zeros(0))
                         values[~(np.abs(values) < _DEEPEST_M)] = 0  # files of depths leave the land blank
                         for k, how in enumerate((None, np.minimum, np.maximum)):
                             narrow = columns.reduce(values, across, how)
@@ -84,7 +86,7 @@ def _field(file: GriddedFile) -> tuple[GriddedField, float]:
             f"has {', '.join(maps[:30]) or 'no map'}, and no field called elevation, z or depth",
             "Give a grid on latitude and longitude, as GEBCO's or ETOPO's, with the field under one of those names",
         )
-    field = file.field(name or maps[0])
+    field = GriddedField(file, name or maps[0])
     if field.count("time") * field.count("pres") > 1:
         file.refuse(f"has {field.name} at several times or levels", "Give one map of the sea floor")
     for pattern, metres in _IN_METRES.items():

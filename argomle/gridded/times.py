@@ -7,7 +7,8 @@ import cftime
 import numpy as np
 
 from argomle.field.calendar import mid_month, month_number, month_start, to_days
-from argomle.gridded.file import GriddedField, text
+from argomle.gridded.field import GriddedField
+from argomle.gridded.file import text
 
 _FIRST_YEAR = 1800  # maps dated before this stand for every year
 
@@ -19,40 +20,52 @@ class Times(NamedTuple):
     climatology: bool
 
 
-def calendar_months(field: GriddedField) -> np.ndarray:
-    """The calendar month, 0 to 11, of each map of a field that covers all twelve; [0] if it has only one map."""
-    if (count := field.count("time")) == 1:
-        return np.zeros(1, dtype=int)
+class Periods(NamedTuple):
+    """When a field's maps hold. Months are 12·year + month − 1, with the part of the month that has passed."""
+
+    middles: np.ndarray | None  # None if the maps have no dates
+    dates: np.ndarray | None  # as the time axis has them, whatever the bounds say
+    lengths: np.ndarray | None  # in months, of each year's part of the period; None without bounds
+    climatology: bool
+    numbers: np.ndarray  # the values on the time axis
+
+
+def periods_of(field: GriddedField) -> Periods:
     axis, values = _time_axis(field)
-    if (dated := _dated_months(field, axis, values)) is not None:
-        months = np.floor(dated).astype(int) % 12
-    else:
-        months = np.argsort(np.argsort(values)) if count == 12 else np.zeros(1, dtype=int)
-    if len(set(months)) < 12:
-        field.file.refuse(f"has {count} times that do not cover the twelve months", "Give an annual or monthly mean")
-    return months
+    climatology = bool(text(axis, "climatology"))
+    dates = _dated_months(field, axis, values)
+    edges = None if dates is None else field.file.bounds(axis)
+    if dates is None or edges is None:
+        return Periods(dates, dates, None, climatology, values)
+    bounds = field.file.bounds_variable(axis)
+    units = str(bounds.units) if " since " in text(bounds, "units") else None
+    ends = _dated_months(field, axis, np.sort(edges).ravel(), units)
+    assert ends is not None
+    starts = ends[::2]
+    spans = ends[1::2] - starts
+    # A climatology's month is bounded by the first and the last year that went into it.
+    climatology = climatology or bool((spans > 12.5).all() and np.ptp(starts) < 12)
+    if not climatology:
+        return Periods(_dated_months(field, axis, edges.mean(axis=1), units), dates, spans, False, values)
+    lengths = 12 - (0.01 - spans) % 12 + 0.01
+    is_at_end = (np.abs((dates - ends[1::2] + 6) % 12 - 6) < 0.01) & (lengths < 11)
+    return Periods(np.where(is_at_end, dates - lengths / 2, dates), dates, lengths, True, values)
 
 
 def map_times(field: GriddedField) -> Times | None:
     """When each map holds; None for a single map that has no date."""
-    axis, values = _time_axis(field)
-    climatology = bool(text(axis, "climatology"))
-    months = _dated_months(field, axis, values)
-    edges = None if months is None or climatology else field.file.bounds(axis)
-    if edges is not None and (ends := _dated_months(field, axis, edges.ravel())) is not None:
-        # CDO bounds each month of a climatology by the first and the last year that went into it.
-        climatology = bool((np.abs(ends[1::2] - ends[::2]) > 12.5).all() and np.ptp(ends[::2]) < 12)
-        months = months if climatology else _dated_months(field, axis, edges.mean(axis=1))
-    if months is None and len(values) == 1:
-        return _coverage(field)
+    periods = periods_of(field)
+    months = periods.middles
     if months is None:
-        if len(values) != 12:
+        if len(periods.numbers) == 1:
+            return coverage(field)
+        if len(periods.numbers) != 12:
             field.file.refuse(
-                f"has {len(values)} times without dates",
+                f"has {len(periods.numbers)} times without dates",
                 "Give the time axis units such as `days since 1950-01-01`, or give twelve months",
             )
-        return Times(mid_month(12 * 2001 + np.argsort(np.argsort(values))), True)
-    if climatology := climatology or months.max() < 12 * _FIRST_YEAR:
+        return Times(mid_month(12 * 2001 + np.argsort(np.argsort(periods.numbers))), True)
+    if climatology := periods.climatology or bool(months.max() < 12 * _FIRST_YEAR):
         months = 12 * 2001 + months % 12
     whole = np.floor(months).astype(int)
     start, end = month_start(whole), month_start(whole + 1)
@@ -75,8 +88,9 @@ def _time_axis(field: GriddedField) -> tuple[Any, np.ndarray]:
     if dimension := field.roles.get("time"):
         axis = file.coordinate(dimension)
     else:
-        dates = [one for one in file.dataset.variables.values() if one.size == 1 and " since " in text(one, "units")]
-        axis = max(dates, key=lambda one: one.name.lower() == "time", default=None)
+        scalars = [one for one in file.dataset.variables.values() if one.size == 1]
+        dates = [one for one in scalars if " since " in text(one, "units") or one.name.lower() == "month"]
+        axis = max(dates, key=lambda one: (one.name.lower() == "time", one.name.lower() != "month"), default=None)
         if axis is not None and np.ma.is_masked(axis[:]):
             axis = None
     if axis is None or axis.dtype is str:
@@ -84,9 +98,10 @@ def _time_axis(field: GriddedField) -> tuple[Any, np.ndarray]:
     return axis, np.ravel(file.numbers(axis, dimension or axis.name))
 
 
-def _dated_months(field: GriddedField, axis: Any, values: np.ndarray) -> np.ndarray | None:
-    """12·year + month − 1, with the part of the month that has passed, which means the same in every calendar."""
-    units = text(axis, "units")
+def _dated_months(field: GriddedField, axis: Any, values: np.ndarray, units: str | None = None) -> np.ndarray | None:
+    """In months, which mean the same in every calendar. `units` take the place of the axis's."""
+    spelled = units or str(getattr(axis, "units", ""))
+    units = spelled.strip().lower()
     if start := re.match(r"months? since +(\d+)-(\d+)", units):
         return values + 1e-6 + 12 * int(start[1]) + int(start[2]) - 1
     if " since " not in units:
@@ -96,7 +111,7 @@ def _dated_months(field: GriddedField, axis: Any, values: np.ndarray) -> np.ndar
     if re.search(" since +0+-", units) and calendar in ("standard", "gregorian"):
         calendar = "proleptic_gregorian"
     try:
-        dates = np.ravel(cftime.num2date(values, axis.units, calendar))
+        dates = np.ravel(cftime.num2date(values, spelled, calendar))
     except (ValueError, OverflowError) as error:
         field.file.refuse(
             f"has times that cannot be read ({error})",
@@ -107,7 +122,7 @@ def _dated_months(field: GriddedField, axis: Any, values: np.ndarray) -> np.ndar
     return 12 * year + month - 1 + (day - 1 + hour / 24 + minute / 1440 + second / 86400) / length
 
 
-def _coverage(field: GriddedField) -> Times | None:
+def coverage(field: GriddedField) -> Times | None:
     """Some satellite files have their date only in the global attributes."""
     ends = [text(field.file.dataset, f"time_coverage_{end}").upper() for end in ("start", "end")]
     if not all(re.match(r"\d{4}-\d\d-\d\d", end) for end in ends):

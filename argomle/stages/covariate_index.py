@@ -5,6 +5,7 @@ import dataclasses
 import glob
 import json
 import os
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -12,17 +13,24 @@ import numpy as np
 from argomle import __version__
 from argomle.errors import ArgomleError
 from argomle.files import atomic
-from argomle.gridded.covariate import Covariate
+from argomle.gridded.axes import Vertical
+from argomle.gridded.covariate import Covariate, Layout
+from argomle.gridded.field import Habits
 from argomle.runner.recipes import digest
 
 
-def open_covariate(path: Path, variable: str, index: Path) -> Covariate:
-    """As `Covariate.open`. `index` is the file that keeps the result, and is written only if its folder exists."""
+def open_covariate(path: Path, variable: str, index: Path | None) -> Covariate:
+    """As `Covariate.open`. `index` is the file that keeps the result, and is written only if its folder exists.
+
+    Without one, this process keeps it.
+    """
     root = next(place for place in (path.absolute(), *path.absolute().parents) if place.is_dir())
     try:
         key = digest([__version__, variable, _stamps(path.absolute(), root)])
     except OSError:
         return Covariate.open(path, variable)  # which says what is wrong
+    if index is None:
+        return _kept_in_memory(path, variable, root, key)
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         kept = json.loads(index.read_text(encoding="utf-8"))
         if kept["key"] == key:
@@ -32,6 +40,11 @@ def open_covariate(path: Path, variable: str, index: Path) -> Covariate:
         with contextlib.suppress(OSError, ArgomleError), atomic(index) as partial:  # the folder may be read-only
             partial.write_text(json.dumps({"key": key, "fields": _as_fields(covariate, root)}), encoding="utf-8")
     return covariate
+
+
+@lru_cache(maxsize=8)
+def _kept_in_memory(path: Path, variable: str, _root: Path, _key: str) -> Covariate:
+    return Covariate.open(path, variable)
 
 
 def _stamps(path: Path, root: Path) -> list[tuple[str, int, int]]:
@@ -63,4 +76,7 @@ def _from_fields(fields: dict, path: Path, root: Path) -> Covariate:
     fields["files"] = tuple(str(root / name) for name in fields["files"])
     fields["days"] = None if fields["days"] is None else np.array(fields["days"])
     fields["maps"] = np.array(fields["maps"])
+    layout = Layout(*fields["layout"])
+    vertical = layout.vertical and Vertical(*layout.vertical)
+    fields["layout"] = layout._replace(vertical=vertical, habits=Habits(*layout.habits))
     return Covariate(path=path, **fields)

@@ -203,12 +203,12 @@ def test_trends_take_the_maps_as_they_are_if_the_configuration_describes_no_run(
     assert "cautious" in trends.temp_trend_se.comment
 
 
-def test_status_opens_one_of_a_covariates_files(made, monkeypatch):
+def test_status_opens_none_of_a_covariates_files(made, monkeypatch):
     opened = []
     open_gridded = covariate.open_gridded
     monkeypatch.setattr(covariate, "open_gridded", lambda path, key: opened.append(path) or open_gridded(path, key))
     assert "1 done, 0 left" in made.do("status")
-    assert opened == [made.folder / "sla" / "2015.nc"]
+    assert opened == []
 
 
 def test_a_fit_in_memory_names_the_file_that_has_changed(tmp_path, table):

@@ -67,7 +67,8 @@ _MEANINGS = {
 _FLAG_WORDS = r"qualitycontrol|quality|flags?|flg|qc|qf|qv|qa"
 
 
-def _meaning(word: str) -> str | None:
+def meaning_of(word: str) -> str | None:
+    """Argo's flag for a word of `flag_meanings`."""
     word = re.sub(r"[\s-]+", "_", word.lower())
     return next((argo for argo, pattern in _MEANINGS.items() if re.search(pattern, word)), None)
 
@@ -76,7 +77,7 @@ def described_scale(attrs: Mapping[str, Any]) -> Scale | None:
     """From CF's `flag_values` and `flag_meanings`: a known scale if they agree with one, else the file's own."""
     values, words = attrs.get("flag_values", ()), str(attrs.get("flag_meanings", "")).replace(",", " ").split()
     flags = re.findall(r"\d+|\b[A-Z]\b", values) if isinstance(values, str) else list(map(cells.text, np.ravel(values)))
-    stated = {flag: _meaning(word) for flag, word in zip(flags, words, strict=False)}
+    stated = {flag: meaning_of(word) for flag, word in zip(flags, words, strict=False)}
     if len(flags) != len(words) or "1" not in stated.values():
         return None
     telling = sum(argo is not None for argo in stated.values()) > 3  # enough to trust a scale for the other words
@@ -85,6 +86,14 @@ def described_scale(attrs: Mapping[str, Any]) -> Scale | None:
         if all(known[flag] == argo if argo else telling or known[flag] not in GOOD for flag, argo in stated.items()):
             return scale
     return Scale("file's own", {flag: argo or "4" for flag, argo in stated.items()})
+
+
+def _scale_name(heading: str) -> str | None:
+    return next((name for name, pattern in _BY_NAME.items() if re.search(pattern, plain_key(heading))), None)
+
+
+def scale_named_in(heading: str) -> Scale | None:
+    return SCALES.get(_scale_name(heading) or "")
 
 
 def flag_subject(column: str) -> str | None:
@@ -104,7 +113,7 @@ class FlagColumn:
         """One that is not `main` can only overrule another, so it is neither checked nor mentioned."""
         self.column, self.reading, self.strict = column, reading, archive is ARGO
         heading = plain_key(attrs.get("heading", column))
-        named = next((name for name, pattern in _BY_NAME.items() if re.search(pattern, heading)), None)
+        named = _scale_name(heading)
         stated = described_scale(attrs) or SCALES.get(named or archive.scale or reading.settings.flag_scale or "")
         if not stated and heading.startswith(("qv", "qf")) and heading[2:] and attrs.get("heading"):
             raise Unsettled(f"the flags {attrs['heading']!r} are on a scale that is not known. {self._mend()}")
@@ -120,7 +129,7 @@ class FlagColumn:
 
     def _translate(self, cell: str) -> str:
         flag = re.sub(r"^0+(?=\d)", "", cells.whole_number(cell)).upper()
-        return self.scale.to_argo.get(flag) or (" " if not flag else _meaning(cell) or "?")
+        return self.scale.to_argo.get(flag) or (" " if not flag else meaning_of(cell) or "?")
 
     def read(self, column: Any, judged: np.ndarray) -> np.ndarray:
         """Argo's flags as ASCII codes. `judged` marks the rows that have a value."""

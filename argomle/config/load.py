@@ -4,13 +4,14 @@ import codecs
 import contextlib
 import copy
 import difflib
+import json
 import os
 import re
 import reprlib
 import typing
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
 from pydantic import BaseModel, ValidationError
@@ -18,6 +19,10 @@ from pydantic import BaseModel, ValidationError
 from argomle.config.estimator import implied_settings
 from argomle.config.schema import Config
 from argomle.errors import InputError
+
+if TYPE_CHECKING:
+    from argomle.config.fitted import FittedSettings
+    from argomle.model.stored import StoredClimatology
 
 MAX_BYTES = 16 * 2**20
 MAX_DEPTH = 20
@@ -62,6 +67,37 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, ove
     >>> config.grid.step, config.window.radius_km
     (2.0, 500.0)
     """
+    return _load(source, overrides)
+
+
+def load_config_for(stored: "StoredClimatology", source: Mapping[str, Any] | Config) -> Config:
+    """As if `fitted` named a climatology that is open already, and may be in no file."""
+    return _load(source, [f"fitted={json.dumps(stored.name)}"], _settings_of(stored))
+
+
+def _settings_of(stored: "StoredClimatology") -> "FittedSettings":
+    from argomle.config.fitted import FittedSettings
+
+    return FittedSettings.of(stored, load_config(stored.configuration))
+
+
+def _fitted_settings(raw: dict[str, Any], folder: Path, source: object) -> "FittedSettings | None":
+    name = raw.get("fitted")
+    if not name or not isinstance(name, str):
+        return None
+    if isinstance(source, Config) and source.fitted == name:
+        return source._fitted_settings
+    from argomle.model.stored import open_climatology
+
+    with open_climatology(folder / Path(name).expanduser()) as stored:
+        return _settings_of(stored)
+
+
+def _load(
+    source: str | os.PathLike[str] | Mapping[str, Any] | Config,
+    overrides: Iterable[str],
+    fitted: "FittedSettings | None" = None,
+) -> Config:
     if isinstance(source, Config):
         where, folder, raw = "configuration", source.folder, source.as_dict()
         for section, key in source._implied:  # so that they follow a change of estimator
@@ -76,6 +112,8 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, ove
     raw = {key: value for key, value in copy.deepcopy(raw).items() if value is not None}  # an empty section
     for override in overrides:
         _apply(raw, override)
+    if fitted := fitted or _fitted_settings(raw, folder, source):
+        fitted.fill(raw, folder)
     left_out = list(implied_settings(raw | {"estimator": "joint"}))
     for (section, key), value in implied_settings(raw).items():
         raw[section] = (raw.get(section) or {}) | {key: value}
@@ -83,7 +121,11 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config, ove
         config = _validate(raw)
     except ValidationError as error:
         raise InputError(_explain(error, where)) from None
-    config._folder, config._implied = folder, left_out
+    if fitted and (problems := fitted.conflicts(config)):
+        raise InputError("\n".join(f"{where}: {problem}" for problem in problems[:20]))
+    config._folder = folder
+    config._implied = left_out
+    config._fitted_settings = fitted
     return config
 
 
@@ -201,7 +243,7 @@ def _apply(raw: dict[str, Any], override: str) -> None:
             raise InputError(f"--set {override}: `{parent}` is a value, not a section. Set it whole.")
     # A lone path may hold anything, `#` and `:` included.
     verbatim = (
-        key in ("output", "path", "paths", "target", "template", "bathymetry")
+        key in ("output", "path", "paths", "target", "template", "bathymetry", "fitted")
         and not text.startswith(("[", "'", '"'))
         and text != "null"
     )

@@ -72,7 +72,9 @@ class Covariate(Section):
 
 
 class Mean(Section):
-    method: Literal["local", "none", "file"] = Field("local", description="none: the values are anomalies already")
+    method: Literal["local", "none", "file", "stored"] = Field(
+        "local", description="none: the values are anomalies already; stored: that of `fitted`, and its default"
+    )
     harmonics: int = Field(6, ge=0, le=6, description="most annual harmonics in the local mean")
     trend: bool = Field(True, description="a linear trend in the local mean, where the record supports one")
     screen: bool = Field(True, description="set gross outliers aside; never done under method none")
@@ -210,6 +212,7 @@ class Config(Section):
     estimator: EstimatorName = Field(
         "classic", description="joint: the mean inside the likelihood, with honest errors; classic: the mean first"
     )
+    fitted: str | None = Field(None, min_length=1, description="a climatology.nc: use its model, and fit nothing")
     input: Input
     grid: Grid = Grid()
     window: Window = Window()
@@ -228,10 +231,13 @@ class Config(Section):
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _implied: list[tuple[str, str]] = PrivateAttr(default_factory=list)  # the keys that are left to `estimator`
+    _fitted_settings: Any = PrivateAttr(None)  # the `FittedSettings` of the file that `fitted` names
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
         method, noise = self.optimizer.method, self.model.noise
+        if self.mean.method == "stored" and not self.fitted:
+            raise ValueError("mean.method `stored` is the mean of a climatology.nc. Name that with `fitted`")
         if method in gp.SECOND_ORDER and self.model.build().heavy_tailed:
             raise ValueError(f"optimizer.method `{method}` needs second derivatives, which model.noise `{noise}` lacks")
         if self.mean.joint and self.model.build().heavy_tailed:

@@ -60,6 +60,17 @@ class SeasonalMean:
         basis = self.cycle_basis(phase(days))
         return self.level + basis @ self.cycle[: basis.shape[1]] + self._drift(days)
 
+    def each_at(self, days: np.ndarray) -> np.ndarray:
+        """For an array of places, each one's mean on its own day; NaN in a month that its data do not cover."""
+        phases = phase(days)
+        bases = {HARMONICS: harmonics(phases).T, MONTHLY: between_months(phases).T}
+        with np.errstate(all="ignore"):  # the places without a season
+            bases[SEASON] = self._legendre(phases)
+        cycles = [(basis * self.cycle[: len(basis)]).sum(axis=0) for basis in bases.values()]
+        cycle = np.select([self.form == form for form in bases], cycles, np.nan)
+        covered = np.nan_to_num(self.months).astype(int) >> month_number(days) % 12 & 1
+        return np.where(covered, self.level + cycle + self._drift(days), np.nan)
+
     def series(self, days: np.ndarray) -> np.ndarray:
         """(days, …) for an array of places, NaN in months that the data do not cover."""
         values = self._seasonal(phase(days), month_number(days) % 12)

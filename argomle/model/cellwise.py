@@ -19,6 +19,7 @@ from argomle.model.drift import counted_as_ocean
 from argomle.model.fitted import FittedModel
 from argomle.model.intervals import Intervals
 from argomle.model.prior import RelativePrior
+from argomle.model.stored_mean import MeanError
 from argomle.model.terms import all_parameters, free_parameters
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class Cell(NamedTuple):
     parameters: dict[str, float]
     prior: RelativePrior | None = None
     intervals: Intervals | None = None
+    mean_error: MeanError | None = None  # of a stored mean
 
 
 class Learnt(NamedTuple):
@@ -65,6 +67,12 @@ class MeanCurves(NamedTuple):
 
     first: np.ndarray | None = None  # what is taken off the observations before the covariance is fitted
     joint: np.ndarray | None = None  # what is fitted together with the covariance
+    error: np.ndarray | None = None  # under mean.method stored, of `first`: in each month, and then of its trend
+
+    def error_at(self, place: tuple[int, int]) -> MeanError | None:
+        if self.first is None or self.error is None:
+            return None
+        return MeanError.of(self.error[:, *place], self.first[:, *place])
 
     def of(self, tile: Tile) -> "MeanCurves":
         return MeanCurves(*(None if curve is None else curve[:, *tile.cells] for curve in self))
@@ -137,6 +145,7 @@ class CellwiseModel(FittedModel):
                     parameters=dict(zip(names, values.tolist(), strict=True)),
                     prior=model.learnt.prior(self.settings, (row, column)),
                     intervals=self.learnt.intervals,
+                    mean_error=model.mean.error_at((row, column)) if model.mean else None,
                 )
 
 

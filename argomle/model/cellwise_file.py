@@ -19,6 +19,7 @@ from argomle.model.channel import Channel
 from argomle.model.fitted import MODEL_FACTS
 from argomle.model.intervals import Intervals
 from argomle.model.stored import StoredClimatology
+from argomle.model.stored_mean import local_mean_error, sum_of_curves
 from argomle.model.terms import all_parameters, free_parameters
 from argomle.products.fields import Fields, Source, fit_fields, interval_fields, map_fields
 from argomle.products.gridfile import Field, grid_dataset, load_dataset
@@ -120,6 +121,30 @@ def read_model(dataset: "xarray.Dataset", channels: Sequence[Channel] | None) ->
     facts = stored.facts(channel)
     parts = _whole(stored, channel, config, facts) if facts else _as_released(stored, channel, config, grid)
     return {"settings": config, "channel": channel, "grid": grid, **parts}
+
+
+def read_stored_mean(stored: StoredClimatology, model: CellwiseModel) -> MeanCurves:
+    """The whole mean of a model that was read from `stored`, as one curve that is taken off first, with its error."""
+    config = model.settings
+    channel = model.channel
+    if model.mean is None:
+        raise InputError(
+            f"{stored.name} is of an earlier release, and lacks its mean's curves. {_MEND} "
+            "Or set mean.method to local, to estimate the mean from your data."
+        )
+    first, joint, _ = model.mean
+    if joint is not None:
+        curve = joint if first is None else sum_of_curves(first, joint)
+        trend = np.nan_to_num(stored.field(channel, "_trend_se"))
+        monthly = stored.field(channel, "_monthly_mean_se")
+        monthly = np.where(np.isnan(monthly), np.fmax.reduce(monthly), monthly)  # a month that only other cells have
+        return MeanCurves(curve, error=np.array([*monthly, trend]))
+    assert first is not None
+    if config.mean.method == "file":  # its error was among the anomalies, to which the covariance was fitted
+        return MeanCurves(first, error=np.zeros((13, *model.grid.shape)))
+    parameters = dict(zip((parameter.name for parameter in all_parameters(config)), model.parameters, strict=True))
+    n_obs = stored.field(channel, "_n_obs")
+    return MeanCurves(first, error=local_mean_error(config, model.grid, parameters, first, n_obs))
 
 
 def _whole(stored: StoredClimatology, channel: Channel, config: Config, facts: Mapping[str, Any]) -> dict[str, Any]:

@@ -33,6 +33,10 @@ class Channel:
         return describe_level(self.variable, self.level)
 
     @property
+    def units(self) -> str | None:
+        return self.source.get("units") or self.source.get("source_units")
+
+    @property
     def prefix(self) -> str:
         """What the names of its fields begin with, in a product."""
         return stored_name(self.variable)

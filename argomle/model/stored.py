@@ -1,7 +1,9 @@
 """Reading a climatology, whichever estimator made it."""
 
+import contextlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from argomle.errors import InputError
 from argomle.field.grid import Grid
 from argomle.field.levels import Layer, Level, axis_of
+from argomle.files import refuse_if_locked
 from argomle.model.channel import Channel
 from argomle.model.fitted import MODEL_FACTS
 from argomle.products.observations import stored_name
@@ -16,6 +19,33 @@ from argomle.products.provenance import check_format
 
 if TYPE_CHECKING:
     import xarray
+
+CLIMATOLOGY = "climatology.nc"
+
+
+def climatology_at(path: Path) -> Path:
+    """An output folder stands for its climatology."""
+    return path / CLIMATOLOGY if path.is_dir() else path
+
+
+@contextlib.contextmanager
+def open_climatology(path: Path) -> Iterator["StoredClimatology"]:
+    """Its fields are read when they are asked for."""
+    import xarray
+
+    path = climatology_at(path)
+    if not path.exists():
+        raise InputError(f"{path}: no such file. Give the climatology.nc of a finished run.")
+    try:
+        dataset = xarray.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
+    except (OSError, ValueError) as error:
+        refuse_if_locked(path, error)
+        raise InputError(
+            f"{path} is not a climatology of argomle: it is not NetCDF, or is cut short. "
+            "Give the climatology.nc of a run."
+        ) from None
+    with dataset:
+        yield StoredClimatology(dataset)
 
 
 class StoredClimatology:
@@ -57,6 +87,12 @@ class StoredClimatology:
             return [Layer(*bounds) for bounds in self.dataset["layer_bnds"].to_numpy().tolist()]
         return self.dataset["pres"].to_numpy().tolist() if axis else [None]
 
+    def _source_as_released(self, variable: str) -> dict[str, Any]:
+        """The mean has the variable's units."""
+        mean = self.dataset.get(f"{stored_name(variable)}_mean")
+        attributes = {} if mean is None else mean.attrs
+        return {"long_name": variable} | ({"units": attributes["units"]} if "units" in attributes else {})
+
     def channels(self, wanted: Sequence[Channel] | None = None) -> list[Channel]:
         """All that it holds, or those that are `wanted`; with their variables' attributes."""
         held = []
@@ -65,8 +101,8 @@ class StoredClimatology:
             if fields := [self.dataset[name] for name in names if name in self.dataset]:
                 axis = next((axis for axis in ("pres", "layer") if axis in fields[0].dims), None)
                 for level in self._levels(axis):
-                    source = self.facts(Channel(variable, level)).get("source", {"long_name": variable})
-                    held.append(Channel(variable, level, source))
+                    source = self.facts(Channel(variable, level)).get("source")
+                    held.append(Channel(variable, level, source or self._source_as_released(variable)))
         for channel in wanted or ():
             if channel not in held:
                 labels = ", ".join(other.label for other in held[:6])

@@ -73,7 +73,7 @@ def write_observations(
         for name, values in coordinates:
             if "profile" not in file.dimensions:
                 file.createDimension("profile", len(values))
-                chunk = min(CHUNK, len(values))
+                chunk = min(CHUNK, len(values)) or 1
             _write_coordinate(file, name, values, chunk)
         dims = {name: ("profile", *_write_axis(file, own)) for name, own in levels.items()}
         for name, described in variables.items():
@@ -106,7 +106,7 @@ def _write_coordinate(file: netCDF4.Dataset, name: str, values: np.ndarray, chun
     if values.dtype.kind == "S":  # characters: far smaller and quicker than NetCDF-4 strings
         length = file.createDimension(f"{name}_length", values.dtype.itemsize)
         stored = file.createVariable(name, "S1", ("profile", length.name), zlib=True, complevel=1)
-        stored[:] = values.view("S1").reshape(len(values), -1)
+        stored[:] = values.view("S1").reshape(len(values), values.dtype.itemsize)
         stored.setncattr("_Encoding", "utf-8")
     else:
         stored = file.createVariable(name, values.dtype, ("profile",), chunksizes=(chunk,))

@@ -1,5 +1,6 @@
 """Where finished work is kept: in folders under `output`, or in memory."""
 
+import contextlib
 import fnmatch
 import json
 import shutil
@@ -7,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from argomle.products.tile import (
     write_tile,
 )
 from argomle.runner.recipes import Recipe, digest
+
+if TYPE_CHECKING:
+    from argomle.model.stored import StoredClimatology
 
 
 class Result(NamedTuple):
@@ -152,11 +156,18 @@ class Workspace:
     def store(self, folder: Path, recipe: Recipe) -> Store:
         return Store(self.folder / folder, recipe, self.config)
 
+    def fitted(self) -> contextlib.AbstractContextManager["StoredClimatology"]:
+        """The climatology that `fitted` names."""
+        from argomle.model.stored import open_climatology
+
+        return open_climatology(self.config.resolve(self.config.fitted or ""))
+
 
 class MemoryWorkspace(Workspace):
     """Writes no file. A copy that is sent to another process is empty: a task takes what it needs with it."""
 
     in_memory = True
+    climatology: "StoredClimatology | None" = None  # it takes the place of the file that `fitted` names
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -164,6 +175,9 @@ class MemoryWorkspace(Workspace):
 
     def store(self, folder: Path, recipe: Recipe) -> Store:
         return MemoryStore(folder, recipe, self.config, self.held.setdefault((folder, digest(recipe)), {}))
+
+    def fitted(self) -> contextlib.AbstractContextManager["StoredClimatology"]:
+        return contextlib.nullcontext(self.climatology) if self.climatology else super().fitted()
 
     def __reduce__(self) -> tuple[type, tuple[Config]]:
         return MemoryWorkspace, (self.config,)

@@ -1,28 +1,35 @@
 """The stage `run`: from the inputs, through the estimator's fit, to climatology.nc."""
 
 import json
+import shutil
 from typing import Any
 
 import netCDF4
 import numpy as np
 
 from argomle.errors import InputError
+from argomle.files import atomic
 from argomle.model.channel import Channel
 from argomle.model.fitted import MODEL_FACTS
+from argomle.model.stored import CLIMATOLOGY, climatology_at
 from argomle.products.fields import Fields
 from argomle.products.gridfile import Field
 from argomle.runner.compiling import compile_ahead
 from argomle.runner.session import Session
 from argomle.stages.base import GridStage, missing_tiles
+from argomle.stages.given_model import describe_use
 from argomle.stages.groups import Use
 from argomle.stages.observations import IngestedObservations, current, stored
 from argomle.stages.verdict import verdict
 
 
 class Run(GridStage):
-    """`data`, a DataFrame or a Dataset, takes the place of the input files."""
+    """`data`, a DataFrame or a Dataset, takes the place of the input files.
 
-    product = "climatology.nc"
+    Under `fitted` the groups only take in the observations, and the product is a copy of that file.
+    """
+
+    product = CLIMATOLOGY
     title = "Locally fitted space-time covariance parameters"
     always_works = True
 
@@ -39,8 +46,11 @@ class Run(GridStage):
     def work(self) -> bool:
         if not self.estimator.fit(self.session, self.groups):
             return False
-        self.prepare(self.groups, Use.CLIMATOLOGY)
+        self.prepare_product()
         return True
+
+    def prepare_product(self) -> None:
+        self.prepare(self.groups, Use.MAP if self.config.fitted else Use.CLIMATOLOGY)
 
     def attributes(self) -> dict[str, Any]:
         left_out = {channel.name: self.group_of[channel].left_out(channel) for channel in self.channels}
@@ -62,7 +72,19 @@ class Run(GridStage):
     def fields(self, channel: Channel) -> Fields:
         return self.group_of[channel].climatology(channel, self.unfinished)
 
+    def write(self) -> None:
+        if not self.config.fitted:
+            super().write()
+            return
+        with atomic(self.path) as partial:
+            shutil.copyfile(climatology_at(self.config.resolve(self.config.fitted)), partial)
+            with netCDF4.Dataset(partial, "a") as product:
+                product.argomle_keys = json.dumps(self.keys())
+                product.comment = f"A copy of {self.config.fitted}, which was fitted to other observations."
+
     def summary(self) -> list[str]:
+        if self.config.fitted:
+            return [*describe_use(self.observations, self.config.fitted), f"A copy of the model is {self.path}"]
         with netCDF4.Dataset(self.path) as product:
             product.set_auto_mask(False)
             return [*verdict(self.observations, product), f"The product is {self.path}"]
@@ -81,10 +103,10 @@ def fit(session: Session) -> None:
 def merge(session: Session, partial: bool = False) -> None:
     stage = Run(session, stored(session.config, session))
     if missing := missing_tiles(session, stage.groups):
-        if not partial:
+        if not partial or stage.config.fitted:
             raise InputError(f"{session.output}: {missing}. Finish with `argomle run`, or merge with --partial.")
         stage.unfinished = True
     else:
-        stage.prepare(stage.groups, Use.CLIMATOLOGY)
+        stage.prepare_product()
     stage.write()
     session.reporter.say(*stage.summary())

@@ -12,6 +12,7 @@ from argomle.field.sea_mask import SeaFloor
 from argomle.field.seaways import Seaways
 from argomle.gridded.bathymetry import Bathymetry
 from argomle.mapping.cellwise.mean import mean_halo_km
+from argomle.mapping.cellwise.neighbourhood import widest_km
 from argomle.model.cells import LAND, SHALLOW
 from argomle.runner.checkpoints import Result
 from argomle.runner.session import Session
@@ -49,9 +50,13 @@ def _sea_floor(observations: IngestedObservations, level: ChannelInputs) -> SeaF
         bathymetry = Bathymetry(config.resolve(config.grid.bathymetry))
         at_sea = ~_land(level)
         bathymetry.require_cover(lat[at_sea], lon[at_sea])
-    there = np.hstack([[lat.ravel(), lon.ravel()], observations.positions()])
+    there = np.array([lat.ravel(), lon.ravel()])
+    if config.fitted:
+        km = mean_halo_km(config) + widest_km(config) + 200 * _COARSE
+    else:
+        there = np.hstack([there, observations.positions()])
+        km = max(mean_halo_km(config), REACH_KM * config.model.prior) + 200 * _COARSE
     squares = np.unique(np.round(there[0] / _COARSE) + 1j * np.round(there[1] / _COARSE)) * _COARSE
-    km = max(mean_halo_km(config), REACH_KM * config.model.prior) + 200 * _COARSE
     if km > 10_000:
         raise InputError("window.by_sea: the window is too wide to follow the water. Set it to false.")
     return SeaFloor.around(np.clip(squares.real, -90, 90), squares.imag, km, bathymetry)

@@ -66,6 +66,10 @@ class FitGroup(abc.ABC):
     """A handle on checkpoints, which is sent to workers with every task. An `Estimator` makes and fits it.
 
     All its `inputs` have the same settings, grid and withheld floats.
+
+    Under `config.fitted` its fit estimates no parameter: the model is read from `workspace.fitted()`, on the driver or
+    in a task's `load`, and the recipe holds `{FITTED: files.fitted}`. There may be no observations at all. With
+    `mean.method` "stored" the mean is that model's too. `describe`, `climatology` and `facts` are then not asked.
     """
 
     inputs: tuple[ChannelInputs, ...]

@@ -10,6 +10,7 @@ import numpy as np
 
 from argomle.config import Config
 from argomle.mapping.sample import Sample, positions_in
+from argomle.model.stored import StoredClimatology
 from argomle.products.observations import Observations
 from argomle.runner.checkpoints import MemoryWorkspace, Result
 from argomle.runner.session import Session
@@ -27,18 +28,31 @@ def with_paths(config: Config, data: Any) -> tuple[Config, Any]:
 
 
 @contextlib.contextmanager
-def ingested(session: Session, data: Any) -> Iterator[IngestedObservations]:
+def ingested(session: Session, data: Any, workspace: MemoryWorkspace | None = None) -> Iterator[IngestedObservations]:
     """The readers sort large inputs on disk, so they get a temporary folder, which goes when the block ends."""
     config, data = with_paths(session.config, data)
     with tempfile.TemporaryDirectory(prefix="argomle-") as folder:
         scratch = config.model_copy(update={"output": folder})
-        yield read_inputs(Session(scratch, session.backend, session.reporter, in_memory=True), data)
+        yield read_inputs(
+            Session(scratch, session.backend, session.reporter, in_memory=True), data, workspace=workspace
+        )
 
 
-def observations_in_memory(session: Session, data: Any) -> IngestedObservations:
+def observations_in_memory(
+    session: Session, data: Any, climatology: StoredClimatology | None = None
+) -> IngestedObservations:
+    """`climatology` takes the place of the file that `fitted` names."""
     config = session.config
-    with ingested(session, data) as found, Observations(found.path) as file:
-        observations = found.under(config, MemoryWorkspace(config))
+    workspace = MemoryWorkspace(config)
+    workspace.climatology = climatology
+    with ingested(session, data, workspace) as on_disk:
+        return held_in(workspace, on_disk)
+
+
+def held_in(workspace: MemoryWorkspace, on_disk: IngestedObservations) -> IngestedObservations:
+    config = workspace.config
+    with Observations(on_disk.path) as file:
+        observations = on_disk.under(config, workspace)
         check_usable(observations)
         for level in observations.levels:
             sample = read_sample(file, level.variable, level.vertical, error_column(config, level.variable))

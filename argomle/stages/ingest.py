@@ -57,6 +57,8 @@ def _exclusions(config: Config) -> tuple[Any, ...]:
 def _stamps(config: Config, data: Any) -> dict[str, str]:
     if data is not None:
         return {DATA_NAME: _content_hash(data)}
+    if not config.input.paths:
+        return {}
     files = find_files(config.input.paths, config.folder, config.resolve(config.output))
     return {name: "{}:{}".format(*files.pop(name)) for name in sorted(files)}
 

@@ -31,6 +31,7 @@ DATA = "observations"
 MEAN_FILE = "mean file"
 BATHYMETRY = "grid.bathymetry"
 COVARIATES = "mean.covariates"
+FITTED = "fitted"
 LAND_MASK = "land"
 OBSERVED = "observed"  # in memory, the checkpoint that stands for observations.nc
 SLACK = 1e-6  # degrees
@@ -59,7 +60,9 @@ def _read_values(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values and their given errors. A value whose error is missing counts as missing."""
     values = file.values(variable, vertical, rows)
-    errors = np.abs(file.values(error_column, vertical, rows)) if error_column else np.zeros(len(values))
+    errors = np.zeros(len(values))
+    if error_column and len(values):
+        errors = np.abs(file.values(error_column, vertical, rows))
     usable = np.isfinite(values + errors)
     return np.where(usable, values, np.nan), np.where(usable, errors, 0.0)
 
@@ -84,11 +87,12 @@ def _read_mean(
 
 @dataclass(frozen=True)
 class UserFiles:
-    """The gridded files that a level uses. The first two are digests."""
+    """The gridded files that a level uses. All but the covariates are digests."""
 
     mean: str | None = None
     bathymetry: str | None = None
     covariates: tuple[Covariate, ...] = ()
+    fitted: str | None = None  # it belongs in the recipe of a fit, as FITTED
 
 
 @dataclass(frozen=True)
@@ -123,7 +127,7 @@ class ChannelInputs:
     @property
     def learns(self) -> bool:
         """Whether something is learnt from all the observations, also from those far outside the grid."""
-        return self.config.model.prior or self.config.model.calibrate
+        return not self.config.fitted and (self.config.model.prior or self.config.model.calibrate)
 
     def withholding(self, share: Withheld) -> Self:
         return dataclasses.replace(self, withheld=share)
@@ -136,7 +140,8 @@ class ChannelInputs:
 
     @cached_property
     def seas(self) -> Store:
-        recipe = {"grid": str(self.grid), "extent": self.extent, BATHYMETRY: self.files.bathymetry, "far": self.learns}
+        extent = "" if self.config.fitted else self.extent  # a given model needs only the seas about its grid
+        recipe = {"grid": str(self.grid), "extent": extent, BATHYMETRY: self.files.bathymetry, "far": self.learns}
         return self.workspace.store(Path("work", "sea"), recipe | settings_of(self.config, "window", but=("min_obs",)))
 
     @property

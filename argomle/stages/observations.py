@@ -22,17 +22,20 @@ from argomle.field.grid import Grid
 from argomle.field.levels import Layer, Level, axis_of
 from argomle.files import atomic, refuse_if_locked
 from argomle.model.channel import Channel, level_name
+from argomle.model.stored import CLIMATOLOGY, climatology_at
 from argomle.products.observations import Observations
 from argomle.runner.checkpoints import Workspace
 from argomle.runner.recipes import AS_RELEASED, Recipe, differences, digest, settings_of
 from argomle.runner.session import Session
 from argomle.stages import PRODUCTS
 from argomle.stages.freshness import Inputs, OtherSettings, inputs_to_compare, inputs_to_read
+from argomle.stages.given_model import has_no_data, middle_year, require_same_units, write_no_observations
 from argomle.stages.groups import FitGroup
 from argomle.stages.levels import (
     BATHYMETRY,
     COVARIATES,
     DATA,
+    FITTED,
     MEAN_FILE,
     OBSERVATIONS,
     ChannelInputs,
@@ -112,7 +115,7 @@ class IngestedObservations:
                 data,
                 epoch=(first + last) / 2,
                 extent=extent,
-                units=channel.source.get("units") or channel.source.get("source_units"),
+                units=channel.units,
                 source=channel.source,
             )
             levels.append(with_user_files(inputs, files))
@@ -142,6 +145,9 @@ class IngestedObservations:
     def span(self) -> tuple[float, float]:
         """The first and last day with an observation."""
         spans = [self.record["slabs"][channel.name][1:] for channel in self.channels]
+        if self.config.fitted and not self.config.map.times and not np.any(spans):
+            with self.workspace.fitted() as stored:
+                return middle_year(stored, self.channels)
         spans = [span for span in spans if any(span)] or spans
         return min(first for first, _ in spans), max(last for _, last in spans)
 
@@ -252,7 +258,10 @@ def _changes(old: IngestedObservations, new: IngestedObservations, inputs: Input
 
 def current(session: Session, data: Any = None, commit: bool = True) -> IngestedObservations:
     """Read the inputs unless that has been done. Without `commit`, the observations in use stay as they are."""
-    config, output = session.config, session.output
+    config = session.config
+    output = session.output
+    if config.fitted and climatology_at(config.resolve(config.fitted)).resolve() == (output / CLIMATOLOGY).resolve():
+        raise InputError(f"fitted: {config.fitted} is where this run would write. Choose another `output`.")
     old = IngestedObservations.read(config, output / OBSERVATIONS)
     wanted: dict[str, Any] = {"settings": _settings(config), "paths": config.input.paths}
     may_stand_in = old and all(old.record[key] == value for key, value in wanted.items())
@@ -283,7 +292,10 @@ def current(session: Session, data: Any = None, commit: bool = True) -> Ingested
 
 def check_usable(observations: IngestedObservations) -> None:
     model = observations.config.model
-    if model.build().needs_floats and not observations.counts["floats"]:
+    if observations.config.fitted:
+        with observations.workspace.fitted() as stored:
+            require_same_units(stored, observations.channels)
+    elif model.build().needs_floats and not observations.counts["floats"]:
         raise InputError(
             f"model.noise `{model.noise}` follows each float, and the input has no float ids. "
             "Name their column with input.columns: {float_id: ...}, or choose another noise."
@@ -291,7 +303,11 @@ def check_usable(observations: IngestedObservations) -> None:
 
 
 def read_inputs(
-    session: Session, data: Any, wanted: dict[str, Any] | None = None, folder: Path | None = None
+    session: Session,
+    data: Any,
+    wanted: dict[str, Any] | None = None,
+    folder: Path | None = None,
+    workspace: Workspace | None = None,
 ) -> IngestedObservations:
     """Ingest into a file under work/ in `folder`, or else in `output`. `wanted` records what it is made from."""
     from argomle.stages.ingest import ingest
@@ -300,9 +316,14 @@ def read_inputs(
     path = (folder or session.output) / _STAGED
     wanted = wanted or {"settings": _settings(config)}
     errors = wanted["settings"].get("model.sigma", {})
-    with session.counting("ingest", "files") as progress:
-        report = ingest(config, session.backend, path, path.with_name("spool"), progress, data, errors)
-    session.reporter.say(*report.lines())
+    if has_no_data(config) and data is None:
+        with (workspace or Workspace(config)).fitted() as stored:
+            write_no_observations(config, stored, path)
+        session.reporter.say("input.paths is empty, so there are no observations: the maps will be the mean.")
+    else:
+        with session.counting("ingest", "files") as progress:
+            report = ingest(config, session.backend, path, path.with_name("spool"), progress, data, errors)
+        session.reporter.say(*report.lines())
     with Observations(path) as file:
         held = [(variable, vertical) for variable in file.variables for vertical in file.levels_of(variable)]
     found = dict(session.each("", functools.partial(_describe_level, path, errors), held))
@@ -334,6 +355,7 @@ def _conflicts(observations: IngestedObservations, causes: list[str]) -> tuple[l
             named = {
                 DATA: causes or ["the observations have changed, or are now read differently"],
                 MEAN_FILE: [f"mean.path ({observations.config.mean.path}) has changed, or is now read differently"],
+                FITTED: ["`fitted` is not the model that was used"],
                 BATHYMETRY: ["grid.bathymetry is not the file that was used"],
                 COVARIATES: ["mean.covariates are not the fields that were used"],
             }
@@ -346,6 +368,10 @@ def discard_stale_results(session: Session, observations: IngestedObservations, 
     """Refuse a change that would discard finished tiles or, if allowed, discard what depends on it."""
     groups, changes = _conflicts(observations, causes)
     if not groups:
+        return
+    if observations.config.fitted and all(FITTED in (group.fit.other_recipe() or ()) for group in groups):
+        for group in groups:  # no fit is lost, and each product's keys tell that it is out of date
+            group.discard()
         return
     which = ", ".join(group.label for group in groups[:3]) + f" and {len(groups) - 3} more" * (len(groups) > 3)
     if not session.overwrite:

@@ -1,6 +1,7 @@
 """The gridded files that a configuration names: a mean, a bathymetry and covariates."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from argomle.errors import InputError
 from argomle.gridded.bathymetry import Bathymetry
 from argomle.gridded.covariate import Covariate
 from argomle.gridded.mean import corrections
+from argomle.model.stored import climatology_at
 from argomle.runner.recipes import digest
 from argomle.stages.covariate_index import open_covariate
 from argomle.stages.levels import ChannelInputs, UserFiles
@@ -24,7 +26,23 @@ def open_user_files(config: Config, work: Path | None = None) -> UserFiles:
         _file_digest(config.resolve(mean.path or "")) if mean.method == "file" else None,
         Bathymetry(config.resolve(bathymetry)).digest() if bathymetry else None,
         tuple(_open_covariates(config, work)),
+        _fitted_digest(config, in_memory=work is None),
     )
+
+
+def _fitted_digest(config: Config, in_memory: bool) -> str | None:
+    """A workspace in memory holds one model all its life."""
+    if not config.fitted or in_memory:
+        return config.fitted
+    path = climatology_at(config.resolve(config.fitted))
+    stamp = path.stat()
+    return _content_digest(path, stamp.st_size, stamp.st_mtime_ns)
+
+
+@functools.lru_cache(maxsize=4)
+def _content_digest(path: Path, _size: int, _date: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:32]
 
 
 def _open_covariates(config: Config, work: Path | None) -> Iterator[Covariate]:
@@ -42,7 +60,7 @@ def with_user_files(level: ChannelInputs, files: UserFiles) -> ChannelInputs:
     if mean and (made := corrections(path, level.variable, level.vertical, level.name_in_mean_file, units=level.units)):
         mean = digest([mean, made, level.units])
     covariates = tuple(own.at_level(level.vertical) for own in files.covariates)
-    return dataclasses.replace(level, files=UserFiles(mean, files.bathymetry, covariates))
+    return dataclasses.replace(level, files=dataclasses.replace(files, mean=mean, covariates=covariates))
 
 
 def check_covariates(level: ChannelInputs, lat: np.ndarray, lon: np.ndarray) -> list[str]:

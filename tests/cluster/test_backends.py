@@ -136,7 +136,7 @@ def test_in_a_large_job_rank_0_only_hands_out_tasks(start):
 
 @needs_mpich
 def test_the_mpich_wheel_is_refused_under_open_mpis_launcher(start):
-    variables = {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "1"}
+    variables = {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "2"}
     run = start("auto", "squares", env=variables)
     assert run.finish() == 2
     assert "pip uninstall mpich" in run.said("message")[0]

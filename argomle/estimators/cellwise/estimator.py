@@ -7,7 +7,8 @@ import numpy as np
 
 from argomle.estimators.base import Estimator, Trials
 from argomle.estimators.cellwise.fit import ensure_fits, largest_exact
-from argomle.estimators.cellwise.group import CellwiseGroup
+from argomle.estimators.cellwise.given import ensure_given, joint_mean_tasks
+from argomle.estimators.cellwise.group import CellwiseGroup, GivenGroup
 from argomle.estimators.cellwise.large_scales import ensure_large_scales
 from argomle.estimators.cellwise.level import VariableLevel
 from argomle.estimators.cellwise.mean import ensure_means
@@ -31,21 +32,29 @@ _TOO_SMALL = (
 
 class Cellwise(Estimator[CellwiseGroup]):
     def groups(self) -> list[CellwiseGroup]:
-        return [CellwiseGroup((inputs,)) for inputs in self.observations.levels]
+        kind = GivenGroup if self.config.fitted else CellwiseGroup
+        return [kind((inputs,)) for inputs in self.observations.levels]
 
     def fit(self, session: Session, groups: Sequence[CellwiseGroup], share: bool = True) -> bool:
         levels = [group.level for group in groups]
         with session.exclusive_lock() if share else contextlib.nullcontext():
-            ensure_means(session, self.observations, levels)
+            self._ensure_anomalies(session, levels)
+        if self.config.fitted:
+            tasks = [task for level in levels for task in joint_mean_tasks(level).values()]
+            return session.run("joint mean", "tiles", tasks, share, uses_engine=True)
         return ensure_fits(session, levels, share)
+
+    def _ensure_anomalies(self, session: Session, levels: list[VariableLevel]) -> None:
+        (ensure_given if self.config.fitted else ensure_means)(session, self.observations, levels)
 
     def restore(self, session: Session, groups: Sequence[CellwiseGroup]) -> None:
         if any(group.fit.folder.exists() for group in groups):
-            ensure_means(session, self.observations, [group.level for group in groups])
+            self._ensure_anomalies(session, [group.level for group in groups])
 
     def prepare(self, session: Session, groups: Sequence[CellwiseGroup], use: Use) -> None:
         levels = [group.level for group in groups]
-        ensure_learnt(session, levels)
+        if not self.config.fitted:
+            ensure_learnt(session, levels)
         if use != Use.CLIMATOLOGY:
             ensure_parameters(session, levels)
         if use == Use.SCORES:

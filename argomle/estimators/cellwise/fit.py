@@ -115,3 +115,8 @@ def read_fits(level: VariableLevel, partial: bool = False) -> tuple[Fields, Coun
     for attributes in paste_tiles(read, counts.tiles(level.config, level.grid), named, enough):
         failures.update(json.loads(attributes.get("failures", "{}")))
     return fields, failures
+
+
+def variance_doubt(fits: Fields) -> np.ndarray:
+    """The variance of log(phi × time range)."""
+    return np.square(fits["_phi_log_se"], dtype=float) + np.square(fits.get("_theta_t_log_se", 0.0), dtype=float)

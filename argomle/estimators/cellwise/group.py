@@ -2,17 +2,19 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from argomle.config.fitted import STORED
 from argomle.estimators.cellwise.climatology import climatology_fields, describe_climatology
-from argomle.estimators.cellwise.fit import read_fits
+from argomle.estimators.cellwise.fit import read_fits, variance_doubt
+from argomle.estimators.cellwise.given import given_tiles, joint_mean_tasks
 from argomle.estimators.cellwise.large_scales import read_large_scales
-from argomle.estimators.cellwise.level import COUNTS, VariableLevel
+from argomle.estimators.cellwise.level import COUNTS, GIVEN, VariableLevel
 from argomle.estimators.cellwise.parameters import read_model, read_months, read_owners, read_sources
 from argomle.estimators.cellwise.prior import read_learnt
 from argomle.field.grid import Tile
@@ -20,7 +22,7 @@ from argomle.field.sphere import KM_PER_DEGREE
 from argomle.gp.status import Status
 from argomle.mapping.cellwise.conditioned import CellwiseConditioned, Kriged, with_mean
 from argomle.mapping.cellwise.ensemble_ocean import SmoothParameters, smooth_parameters
-from argomle.mapping.cellwise.mean import mean_halo_km
+from argomle.mapping.cellwise.mean import FirstMean, mean_halo_km
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood
 from argomle.mapping.cellwise.treatment import treatment_of
 from argomle.mapping.conditioned import Conditioned, Mapped
@@ -28,6 +30,7 @@ from argomle.mapping.sample import Sample
 from argomle.model.cellwise import CellwiseModel
 from argomle.model.cellwise_file import model_facts
 from argomle.model.channel import Channel
+from argomle.model.stored_mean import StoredMean
 from argomle.products.fields import Fields
 from argomle.products.gridfile import Field
 from argomle.products.tile import Variables
@@ -103,7 +106,7 @@ class CellwiseGroup(FitGroup):
 
     def variance_doubt(self, channel: Channel) -> np.ndarray:
         fits, _ = read_fits(self.level)
-        return np.square(fits["_phi_log_se"], dtype=float) + np.square(fits.get("_theta_t_log_se", 0.0), dtype=float)
+        return variance_doubt(fits)
 
     def tiles(self) -> dict[Tile, float]:
         return self.level.tiles()
@@ -149,6 +152,27 @@ class CellwiseGroup(FitGroup):
         return with_mean(self.model(), kriged, days)
 
 
+class GivenGroup(CellwiseGroup):
+    """Under `fitted`. Its tiles are those of the cells that have parameters and a mean."""
+
+    def finished_tiles(self) -> list[bool] | None:
+        if not (self.fit.has(GIVEN) and self.level.mean.has(COUNTS)):
+            return None
+        return [True, *(task.is_done() for task in joint_mean_tasks(self.level).values())]
+
+    def progress(self) -> Progress | None:
+        return FitGroup.progress(self)
+
+    def closed_cells(self, channel: Channel) -> np.ndarray:
+        return self.fit.read(GIVEN).arrays["closed"]
+
+    def variance_doubt(self, channel: Channel) -> np.ndarray:
+        return self.fit.read(GIVEN).arrays["doubt"]
+
+    def tiles(self) -> dict[Tile, float]:
+        return given_tiles(self.level)
+
+
 def _load(level: VariableLevel, model: CellwiseModel, tile: Tile) -> CellwiseConditioned:
     return CellwiseConditioned(model, level.neighbourhood(tile))
 
@@ -157,7 +181,10 @@ def _load_for_points(level: VariableLevel, model: CellwiseModel, tile: Tile) -> 
     near = *level.grid.centres(tile), mean_halo_km(level.config) + 2 * level.grid.step * KM_PER_DEGREE
     measured = level.observed_near(*near) if treatment_of(level.config).keeps_local_mean else Sample.of({})
     sea = level.sea_near(*near)
-    return dataclasses.replace(_load(level, model, tile), first_mean=partial(level.mean_field, measured, sea), sea=sea)
+    first_mean: Callable[[], FirstMean] = partial(level.mean_field, measured, sea)
+    if level.config.mean.method == STORED:
+        first_mean = partial(StoredMean, level.grid, level.fit.read(GIVEN).arrays["curve"])
+    return dataclasses.replace(_load(level, model, tile), first_mean=first_mean, sea=sea)
 
 
 def _load_for_scores(level: VariableLevel, model: CellwiseModel, tile: Tile) -> CellwiseConditioned:

@@ -4,10 +4,12 @@ import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from argomle.cluster import stop
+from argomle.config.fitted import STORED
 from argomle.estimators.cellwise.fitting.counts import WindowCounts
 from argomle.field.calendar import first_month
 from argomle.field.grid import Tile
@@ -20,13 +22,14 @@ from argomle.mapping.sample import Sample
 from argomle.runner.checkpoints import Store
 from argomle.runner.recipes import Recipe, settings_of, version_of
 from argomle.stages.groups import derived_from, holdout_folder
-from argomle.stages.levels import BATHYMETRY, COVARIATES, DATA, MEAN_FILE, SLACK, ChannelInputs, UserFiles
+from argomle.stages.levels import BATHYMETRY, COVARIATES, DATA, FITTED, MEAN_FILE, SLACK, ChannelInputs, UserFiles
 
 # The checkpoints of the mean, as format 1 names them.
 ANOMALIES = "anomalies"
 MEANS = "curves"
 COUNTS = "survey"
 NODES = "nodes"
+GIVEN = "given"  # among the fit's tiles, under `fitted`: the model as it was read
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,13 @@ class VariableLevel(ChannelInputs):
     def for_baselines_of(cls, inputs: ChannelInputs) -> "VariableLevel":
         """The level from whose anomalies the baselines of `validate` predict: one of the classic estimator."""
         config = inputs.config
+        mean: dict[str, Any] = {"joint": False, "standing_field": False, "covariates": []}
+        if config.mean.method == STORED:
+            mean["method"] = "local"
         plain = {
             "grid": config.grid.model_copy(update={"bathymetry": None}),
             "window": config.window.model_copy(update={"grow_to": None, "max_radius_km": None, "by_sea": False}),
-            "mean": config.mean.model_copy(update={"joint": False, "standing_field": False, "covariates": []}),
+            "mean": config.mean.model_copy(update=mean),
             "model": config.model.model_copy(update={"prior": False, "calibrate": False}),
         }
         files = UserFiles(inputs.files.mean)
@@ -56,7 +62,9 @@ class VariableLevel(ChannelInputs):
     def has_classic_anomalies(self) -> bool:
         """Whether the baselines can predict from its own anomalies and windows."""
         config = self.config
-        return not (config.mean.joint or config.window.grow_to or config.window.by_sea or config.grid.bathymetry)
+        return config.mean.method == STORED or not (
+            config.mean.joint or config.window.grow_to or config.window.by_sea or config.grid.bathymetry
+        )
 
     @property
     def reach_km(self) -> float:
@@ -77,15 +85,18 @@ class VariableLevel(ChannelInputs):
     @cached_property
     def mean(self) -> Store:
         config = self.config
-        unused = {"local": (), "file": ("harmonics", "trend"), "none": ("harmonics", "trend", "screen", "screen_sd")}
+        unused = {"file": ("harmonics", "trend"), "none": ("harmonics", "trend", "screen", "screen_sd")}
         recipe: Recipe = {DATA: self.data, "grid": str(self.grid)} | version_of("mean")
         recipe |= settings_of(config, "grid", but=("lat", "lon", "step", "bathymetry"))
         recipe |= settings_of(config, "window", but=("min_obs",))
         recipe |= settings_of(
-            config, "mean", but=("path", "variable", "standing_field", "covariates", *unused[config.mean.method])
+            config,
+            "mean",
+            but=("path", "variable", "standing_field", "covariates", *unused.get(config.mean.method, ())),
         )
         given: Recipe = {
             BATHYMETRY: self.files.bathymetry,
+            FITTED: self.files.fitted,
             COVARIATES: [field.digest for field in self.files.covariates],
         }
         given |= {"model.prior": config.model.prior, "model.calibrate": config.model.calibrate}

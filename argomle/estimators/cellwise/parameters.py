@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from argomle.estimators.cellwise.fit import read_fits
+from argomle.estimators.cellwise.given import gather_given, read_given
 from argomle.estimators.cellwise.level import COUNTS, MEANS, VariableLevel
 from argomle.estimators.cellwise.prior import read_learnt
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood
@@ -26,6 +27,8 @@ def ensure_parameters(session: Session, levels: list[VariableLevel]) -> None:
 
 
 def _gather(level: VariableLevel) -> Result:
+    if level.config.fitted:
+        return gather_given(level)
     fits, _ = read_fits(level)
     values, source = choose_parameters(level.config, level.grid, fits, read_learnt(level), level.sea())
     variables = {"values": (("parameter", "lat", "lon"), values), "source": (("lat", "lon"), source)}
@@ -43,6 +46,8 @@ def read_months(level: VariableLevel) -> int:
 
 
 def _model(level: VariableLevel, parameters: np.ndarray, source: np.ndarray) -> CellwiseModel:
+    if level.config.fitted:
+        return dataclasses.replace(read_given(level), parameters=parameters, source=source, months=read_months(level))
     learnt = read_learnt(level)
     return CellwiseModel(
         level.config, level.channel, level.grid, parameters, source, learnt, level.epoch, read_months(level)
@@ -58,7 +63,9 @@ def read_model(level: VariableLevel, with_mean: bool = True) -> CellwiseModel:
     """Once `ensure_parameters` has run."""
     arrays = level.derived(PARAMETERS).read(PARAMETERS).arrays
     model = _model(level, arrays["values"], arrays["source"])
-    return dataclasses.replace(model, mean=_curves(level, arrays.get("curve"))) if with_mean else model
+    if model.mean or not with_mean:  # a stored mean is always at hand, since its error is the maps'
+        return model
+    return dataclasses.replace(model, mean=_curves(level, arrays.get("curve")))
 
 
 def model_from_fits(level: VariableLevel, fits: Fields) -> CellwiseModel:
@@ -82,5 +89,7 @@ def _find_owners(level: VariableLevel) -> Result:
 def read_owners(level: VariableLevel, neighbourhood: Neighbourhood) -> np.ndarray:
     """The cell that scores each of its observations; −1 for none."""
     sample = neighbourhood.sample
+    if not sample.size:
+        return np.empty(0, int)
     stored, first = level.derived(PARAMETERS).read_rows(OWNERS, sample.lat.min(), sample.lat.max())
     return np.where(sample.withheld == bool(level.withheld), stored["cell"][sample.profile - first], -1)

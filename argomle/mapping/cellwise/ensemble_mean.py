@@ -66,7 +66,7 @@ class JointMeanErrors:
         self.carriers = Places(*self.where.T[:2])
         self._noises = dict[int, np.ndarray]()
 
-    def _noise(self, group: int) -> np.ndarray:
+    def noise(self, group: int) -> np.ndarray:
         if group not in self._noises:
             self._noises[group] = self.ocean.random.white(_FIRST_NAME + group, self.where)
         return self._noises[group]
@@ -84,7 +84,7 @@ class JointMeanErrors:
             if np.isfinite(group.weights).all():
                 normal = columns[:, part].T @ columns[:, part]
                 root = np.linalg.cholesky(normal + _JITTER * (np.trace(normal) + 1e-300) * np.eye(len(normal)))
-                projected = columns[:, part].T.astype(np.float32) @ self._noise(number)[index]
+                projected = columns[:, part].T.astype(np.float32) @ self.noise(number)[index]
                 draws[part] = solve_triangular(root, projected, lower=True, check_finite=False)
         return draws
 

@@ -1,7 +1,7 @@
 """Taking a mean field off the observations, and stating it at any place."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,6 +25,13 @@ class MeanRemoved(NamedTuple):
     means: np.ndarray  # (STORED_ROWS, cells): a `SeasonalMean` for each cell
     screened: int  # gross outliers
     without_mean: int
+
+
+class FirstMean(Protocol):
+    def near_cell(
+        self, centre: tuple[float, float], step: float, lat: np.ndarray, lon: np.ndarray, days: np.ndarray
+    ) -> np.ndarray:
+        """What was taken off the observations first, at points of one cell."""
 
 
 def mean_spacing(config: Config) -> float:

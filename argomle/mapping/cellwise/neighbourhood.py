@@ -55,8 +55,8 @@ class Neighbourhood:
         self.shape = window_of(config)
         self.blocks = self.block_of(sample.days)
         self.floats = sample.float_labels()
-        sigma = config.model.sigma_of(variable)
-        self.errors = np.full(sample.size, sigma) if isinstance(sigma, float) else sample.errors
+        self.sigma = config.model.sigma_of(variable)
+        self.errors = np.full(sample.size, self.sigma) if isinstance(self.sigma, float) else sample.errors
         self._withholds = bool(sample.withheld.any())
 
     def withholding(self, rows: np.ndarray) -> "Neighbourhood":

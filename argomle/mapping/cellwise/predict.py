@@ -104,9 +104,19 @@ class Kriging:
 
     def noise_variance(self) -> float:
         """What a new float's measurement adds to the field's variance."""
+        if self.neighbourhood.model.needs_errors and not len(self.model.index):
+            sigma = self.neighbourhood.sigma
+            return sigma**2 if isinstance(sigma, float) else 0.0
         if self.neighbourhood.model.needs_errors:
             return float(np.mean(self.neighbourhood.errors[self.model.index] ** 2))
         return self.neighbourhood.model.noise_variance(self.parameters)
+
+
+def share_of_mean(neighbourhood: Neighbourhood, cell: Cell, days: np.ndarray) -> np.ndarray:
+    """The variance of a stored mean's error over that of the anomalies; 0 for any other mean."""
+    if cell.mean_error is None:
+        return np.zeros(len(days))
+    return cell.mean_error.variance(days) / neighbourhood.model.field_variance(cell.parameters)
 
 
 class CellPredictor:
@@ -151,6 +161,8 @@ class CellPredictor:
             predicted[2, which] = kriging.noise_variance()
         stretch = self.stretch(targets.lat, targets.lon)
         predicted[1] *= stretch
+        if self.cell.mean_error:
+            predicted[1] *= np.sqrt(1 + share_of_mean(self.neighbourhood, self.cell, targets.times.days))
         predicted[2] *= stretch**2
         return predicted
 

@@ -1,4 +1,4 @@
-"""The two ways to treat the mean, behind one interface: take it off first, or fit it with the covariance."""
+"""The ways to treat the mean, behind one interface: fit it first, fit it with the covariance, or take a stored one."""
 
 import abc
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import numpy as np
 
 from argomle import gp
 from argomle.config import Config
+from argomle.config.fitted import STORED
 from argomle.mapping.sample import Sample
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class MeanTreatment(abc.ABC):
-    """Whatever a cell does differently under the one and the other."""
+    """Whatever a cell does differently under each of them."""
 
     in_likelihood: ClassVar[bool]  # whether each cell's fit gives the mean too
     coarseness: ClassVar[int]  # of the lattice of the mean that is taken off first
@@ -71,7 +72,10 @@ class MeanTreatment(abc.ABC):
 
 
 def treatment_of(config: Config) -> MeanTreatment:
-    from argomle.mapping.cellwise.mean_first import MeanFirst  # both build on the modules that import this one
+    from argomle.mapping.cellwise.mean_first import MeanFirst  # they build on the modules that import this one
     from argomle.mapping.cellwise.mean_jointly import MeanJointly
+    from argomle.mapping.cellwise.mean_stored import MeanStored
 
+    if config.mean.method == STORED:
+        return MeanStored(config)
     return MeanJointly(config) if config.mean.joint else MeanFirst(config)

@@ -95,7 +95,8 @@ def _kill(process: Any) -> None:
 
 
 def _close_cluster(cluster: Any) -> None:
-    with contextlib.suppress(TimeoutError):  # the work is done, and the workers end with this process
+    """The work is done, and the workers end with this process. Dask asserts if it meets one that is being restarted."""
+    with contextlib.suppress(TimeoutError, AssertionError):
         cluster.close()
 
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xarray
 
 CLIMATOLOGY = "climatology.nc"
+SPANS = "argomle_spans"  # a global attribute: by variable, as JSON, the first and last day of the data that were fitted
 
 
 def climatology_at(path: Path) -> Path:
@@ -62,6 +63,7 @@ class StoredClimatology:
         if any(key.startswith("part of") for key in json.loads(attributes.get("argomle_keys", "{}")).values()):
             raise InputError(f"{self.name} was merged from an unfinished fit. Finish it with `argomle run`.")
         self.configuration: dict[str, Any] = json.loads(attributes["argomle_config"])
+        self.spans: dict[str, list[float]] = json.loads(attributes.get(SPANS, "{}"))
         self._facts: dict[str, dict[str, Any]] = json.loads(attributes.get(MODEL_FACTS, "{}"))
 
     def facts(self, channel: Channel) -> dict[str, Any]:

@@ -159,7 +159,7 @@ def create_grid_file(
             file[name][:] = axis.values
         name_bounds_as_coordinates(file)
         for output in outputs:
-            storage = COMPRESSED | {"chunksizes": _chunk(grid, output.dims)}
+            storage: dict[str, Any] = COMPRESSED | {"chunksizes": _chunk(grid, output.dims)}
             fill = conventions.fill_value(output.dtype)
             stored = file.createVariable(output.name, output.dtype, output.dims, fill_value=fill, **storage)
             stored.setncatts(linked[output.name])

@@ -11,7 +11,7 @@ from argomle.errors import InputError
 from argomle.files import atomic
 from argomle.model.channel import Channel
 from argomle.model.fitted import MODEL_FACTS
-from argomle.model.stored import CLIMATOLOGY, climatology_at
+from argomle.model.stored import CLIMATOLOGY, SPANS, climatology_at
 from argomle.products.fields import Fields
 from argomle.products.gridfile import Field
 from argomle.runner.compiling import compile_ahead
@@ -56,6 +56,7 @@ class Run(GridStage):
         left_out = {channel.name: self.group_of[channel].left_out(channel) for channel in self.channels}
         recorded = {
             "argomle_ingest": self.observations.counts,
+            SPANS: self.observations.spans,
             "argomle_screen": {name: counts._asdict() for name, counts in left_out.items() if counts},
         }
         if not self.unfinished:

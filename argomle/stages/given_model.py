@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -53,12 +53,9 @@ def write_no_observations(config: Config, stored: StoredClimatology, path: Path)
         write_observations(partial, attributes, coordinates, levels, sources, [])
 
 
-def middle_year(stored: StoredClimatology, channels: Sequence[Channel]) -> tuple[float, float]:
-    """The first and last day of the year for which the mean is stated. Without data, that year is mapped."""
-    epochs = [epoch for channel in channels if (epoch := stored.facts(channel).get("epoch"))]
-    if not epochs:
-        raise InputError(f"there are no observations, and {stored.name} names no year. Set map.times.")
-    january = calendar.month_number(epochs[0]) // 12 * 12
+def middle_year(spans: Mapping[str, list[float]]) -> tuple[float, float]:
+    """Its first and last day. Without observations, that year of a stored mean is mapped."""
+    january = calendar.month_number(np.mean(list(spans.values()))) // 12 * 12
     return float(calendar.month_start(january)), float(calendar.month_start(january + 12)) - 1
 
 

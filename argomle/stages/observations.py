@@ -15,6 +15,7 @@ import numpy as np
 from argomle.cluster import stop
 from argomle.cluster.backend import Serial
 from argomle.config import Config, load_config
+from argomle.config.fitted import STORED
 from argomle.errors import InputError
 from argomle.estimators import load_estimator
 from argomle.estimators.base import Estimator
@@ -144,12 +145,27 @@ class IngestedObservations:
     @property
     def span(self) -> tuple[float, float]:
         """The first and last day with an observation."""
-        spans = [self.record["slabs"][channel.name][1:] for channel in self.channels]
-        if self.config.fitted and not self.config.map.times and not np.any(spans):
-            with self.workspace.fitted() as stored:
-                return middle_year(stored, self.channels)
-        spans = [span for span in spans if any(span)] or spans
-        return min(first for first, _ in spans), max(last for _, last in spans)
+        if not self.spans and self.span_of_stored_mean:
+            return middle_year(self.span_of_stored_mean)
+        days = [day for span in self.spans.values() for day in span] or [0.0]
+        return min(days), max(days)
+
+    @property
+    def spans(self) -> dict[str, list[float]]:
+        """The same for each variable that has an observation."""
+        days: dict[str, list[float]] = {}
+        for channel in self.channels:
+            if any(span := self.record["slabs"][channel.name][1:]):
+                days.setdefault(channel.variable, []).extend(span)
+        return {variable: [min(of_variable), max(of_variable)] for variable, of_variable in days.items()}
+
+    @cached_property
+    def span_of_stored_mean(self) -> dict[str, list[float]]:
+        """The `spans` of the data to which it was fitted. Empty under any other mean."""
+        if self.config.mean.method != STORED:
+            return {}
+        with self.workspace.fitted() as stored:
+            return stored.spans
 
     def under(self, config: Config, workspace: Workspace | None = None) -> "IngestedObservations":
         """The same observations, with other settings for what comes after them."""

@@ -17,10 +17,15 @@ from argomle.stages.observations import IngestedObservations
 
 
 def _months_with_data(observations: IngestedObservations, variable: str) -> np.ndarray | None:
-    """The day on which the first month with an observation begins, and that on which the last one ends."""
+    """The data behind a stored mean count too."""
     slabs = observations.record["slabs"]
     spans = [slabs[channel.name][1:] for channel in observations.channels if channel.variable == variable]
     days = [day for span in spans if any(span) for day in span]
+    return _whole_months(days + observations.span_of_stored_mean.get(variable, []))
+
+
+def _whole_months(days: list[float]) -> np.ndarray | None:
+    """The day on which the first one's month begins, and that on which the last one's ends."""
     if not days:
         return None
     return calendar.month_start(calendar.month_number(np.array([min(days), max(days)])) + np.array([0, 1]))
@@ -73,12 +78,20 @@ class Growth(NamedTuple):
 
 def growth_of(observations: IngestedObservations, channel: Channel, days: np.ndarray) -> Growth | None:
     """With `decades` on (time,) and `trend` on (lat, lon). None if no error grows."""
-    span = _months_with_data(observations, channel.variable)
-    if span is None or not is_outside(observations, channel.variable, days).any():
+    span = _whole_months(observations.span_of_stored_mean.get(channel.variable, []))  # where its trend stops
+    span = _months_with_data(observations, channel.variable) if span is None else span
+    if span is None or not ((days < span[0]) | (days >= span[1])).any():
         return None
     decades = np.abs(days - np.clip(days, *span)) / DECADE
-    trend = observations.group_of[channel].climatology(channel).get("_trend", np.zeros(observations.grid.shape))
-    return Growth(decades, np.nan_to_num(trend))
+    trend = _fitted_trend(observations, channel)
+    return Growth(decades, np.zeros(observations.grid.shape) if trend is None else np.nan_to_num(trend))
+
+
+def _fitted_trend(observations: IngestedObservations, channel: Channel) -> np.ndarray | None:
+    if not observations.config.fitted:
+        return observations.group_of[channel].climatology(channel).get("_trend")
+    with observations.workspace.fitted() as stored:
+        return stored.field(channel, "_trend") if f"{channel.prefix}_trend" in stored.dataset else None
 
 
 def growth_on_grid(observations: IngestedObservations, channel: Channel, days: np.ndarray) -> Growth | None:

@@ -10,6 +10,7 @@ import numpy as np
 from argomle.cluster.presets import PRESETS
 from argomle.cluster.schedule import replay
 from argomle.cluster.script import clock
+from argomle.errors import InputError
 from argomle.field.land import is_land
 from argomle.floats.offsets import channels_to_check
 from argomle.runner.progress import Reporter, duration
@@ -24,6 +25,8 @@ _HOURS_WANTED = 2  # more nodes are suggested until the run is this short
 
 
 def plan(session: Session) -> dict[str, Any]:
+    if session.config.fitted:
+        raise InputError("`plan` estimates the cost of a fit, and under `fitted` nothing is fitted. Run `argomle run`.")
     observations = current(session, commit=False)
     config = observations.config
     channels = observations.channels

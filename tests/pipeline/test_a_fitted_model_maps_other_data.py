@@ -71,7 +71,7 @@ def test_without_data_the_maps_are_the_mean_with_its_whole_error(original, tmp_p
 
 
 def test_every_stage_runs_on_one_cruise_and_another_takes_its_place(original, tmp_path):
-    stations = pd.DataFrame({"time": "2016-08-16", "lat": 19.0, "lon": [178.5, 179, 179.5, 181, 150], "pres": 10})
+    stations = pd.DataFrame({"time": "2016-08-16T12:00", "lat": 19.0, "lon": [178.5, 179, 179.5, 181, 150], "pres": 10})
     project = colleague(tmp_path, original, stations.assign(temp=25.0), map=TIMES)
     without = colleague(_folder(tmp_path), original, map=TIMES)
     without.do("run")
@@ -90,7 +90,7 @@ def test_every_stage_runs_on_one_cruise_and_another_takes_its_place(original, tm
     assert "loo" in project.do("validate")
     project.do("integrate", "ensemble.members=10")
     assert "out of date" not in project.do("status")
-    assert "Nothing is fitted" in project.do("plan")
+    project.do("report")
 
 
 def _folder(parent):

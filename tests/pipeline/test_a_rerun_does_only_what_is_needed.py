@@ -26,7 +26,7 @@ def test_adding_a_level_or_a_variable_computes_only_that(finished, added):
     finished.do("run", added)
     assert before.items() < finished.stamps().items()
     old = old.drop_vars("pres_bnds")  # they reach half way to the next level
-    xr.testing.assert_equal(finished.load()[list(old)].sel(pres=[10]), old)
+    xr.testing.assert_equal(finished.load()[list(old)].sel(pres=[10]).drop_vars("pres_bnds"), old)
 
 
 @pytest.mark.parametrize(

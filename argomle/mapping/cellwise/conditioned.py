@@ -16,7 +16,7 @@ from argomle.field.seaways import Seaways
 from argomle.field.sphere import KM_PER_DEGREE
 from argomle.mapping.cellwise.ensemble import TileEnsemble
 from argomle.mapping.cellwise.ensemble_ocean import SmoothParameters
-from argomle.mapping.cellwise.mean import MeanField
+from argomle.mapping.cellwise.mean import FirstMean
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood, widest_km
 from argomle.mapping.cellwise.predict import CellPredictor, Targets, Times
 from argomle.mapping.cellwise.validate import Trial, as_scores
@@ -69,7 +69,7 @@ class CellwiseConditioned:
     model: CellwiseModel
     neighbourhood: Neighbourhood
     # For `predict`: what makes the mean that was taken off first, and the ways by sea.
-    first_mean: Callable[[], MeanField] | None = None
+    first_mean: Callable[[], FirstMean] | None = None
     sea: Seaways | None = None
     # For `scores`: the number of the cell that scores each observation, or −1.
     owners: np.ndarray | None = None

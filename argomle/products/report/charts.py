@@ -70,7 +70,8 @@ def pressure_axis(axes: Axes, top: float, bottom: float) -> None:
 
 def time_axis(axes: Axes) -> None:
     first, last = (12 * year for year in axes.get_xlim())
-    step = next(n for n in (1, 3, 6, 12, 24, 60, 120, last - first) if last - first <= 13 * n)
+    most = min(max(axes.bbox.width // 85, 3), 13)  # labels, of about that many pixels
+    step = next(n for n in (1, 3, 6, 12, 24, 60, 120, last - first) if last - first <= most * n)
     months = range(math.ceil(first / step) * int(step), math.floor(last) + 1, int(step))
     names = [f"{month // 12}" + f"-{month % 12 + 1:02d}" * (step < 12) for month in months]
     axes.set_xticks([month / 12 for month in months], names)

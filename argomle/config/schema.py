@@ -206,6 +206,10 @@ class Trends(Section):
     fdr: float = Field(0.05, gt=0, lt=1, description="the false discovery rate over the map, for VAR_significant_fdr")
 
 
+class Floats(Section):
+    fdr: float = Field(0.05, gt=0, lt=1, description="the false discovery rate among one variable's suspect floats")
+
+
 class Config(Section):
     """A whole validated configuration. Relative paths in it start from `folder`."""
 
@@ -223,6 +227,7 @@ class Config(Section):
     map: Map = Map()
     validation: Validate = Field(Validate(), alias="validate")  # pydantic owns the attribute `validate`
     trends: Trends = Trends()
+    floats: Floats = Floats()
     ensemble: Ensemble = Ensemble()
     regions: Regions = Field({}, description="to integrate, beside `all`: {NAME: {lat: [S, N], lon: [W, E]}}")
     fetch: Fetch = Fetch()

@@ -24,7 +24,6 @@ from argomle.stages.in_memory import ingested
 from argomle.stages.levels import read_table
 from argomle.stages.observations import IngestedObservations
 
-_FDR = 0.05
 _MOST_LINES = 12
 _NAME_THE_COLUMN = "Name their column with input.columns: {float_id: ...}."
 
@@ -94,7 +93,7 @@ class Floats(LevelStage):
 
     def result(self) -> FloatCheck:
         residuals = self.residuals
-        check = check_floats(residuals.profiles, residuals.channels, residuals.without, _FDR)
+        check = check_floats(residuals.profiles, residuals.channels, residuals.without, self.config.floats.fdr)
         check = check.named(self.names)
         if not check.series:
             raise InputError(
@@ -118,7 +117,7 @@ class Floats(LevelStage):
         files.write_table(self.path, check)
         for group in self.groups:
             self.discard_other_variants(f"{STORE}-*", group.work, [store.folder for store in self.residuals.stores])
-        self.lines = _in_words(check, _FDR)
+        self.lines = _in_words(check, self.config.floats.fdr)
         if check.suspects and is_in_use:
             self.lines.append(
                 f"They are added to {suspects}, which input.exclude names. Run `argomle run --overwrite`."

@@ -10,7 +10,7 @@ from argomle.errors import ArgomleError, InputError, Stopped
 from argomle.lazy import exports
 
 if TYPE_CHECKING:
-    from argomle.api import check_floats, ingest, integrate, predict, report, run, trends, validate
+    from argomle.api import check_floats, derive, ingest, integrate, predict, report, run, trends, validate
     from argomle.api import map as map
     from argomle.config import load_config
     from argomle.mapper import Mapper
@@ -22,6 +22,7 @@ __version__ = "0.2.0"
 __all__ = ["ArgomleError", "InputError", "Mapper", "Stopped", "fit_window", "load_config", "read_profiles"]
 __all__ += [
     "check_floats",
+    "derive",
     "ingest",
     "integrate",
     "predict",
@@ -33,7 +34,7 @@ __all__ += [
 ]
 __getattr__, __dir__ = exports(
     __name__,
-    api=["check_floats", "ingest", "integrate", "map", "predict", "report", "run", "trends", "validate"],
+    api=["check_floats", "derive", "ingest", "integrate", "map", "predict", "report", "run", "trends", "validate"],
     config=["load_config"],
     mapper=["Mapper"],
     one_window=["fit_window"],

@@ -194,6 +194,32 @@ def trends(
 
 
 @_documented
+def derive(
+    config: Source, overrides: Iterable[str] = (), *, overwrite: bool = False, progress: bool = False
+) -> "xarray.Dataset":
+    """Derive `derive.variables` from the maps of temperature and salinity, and return derived.nc.
+
+    Each has its `_error`, from an ensemble. With `derive.sections` there is also `transport`, on (section, time).
+
+    Parameters
+    ----------
+    {shared}
+    {overwrite}
+
+    Examples
+    --------
+    {example}
+    >>> config["input"] = {"variables": ["temp", "psal"], "levels": [10, 1000]}
+    >>> config |= {"map": {"times": "2016-02"}, "ensemble": {"members": 10}}
+    >>> climatology = argomle.run(config, data=table)
+    >>> maps = argomle.map(config)
+    >>> argomle.derive(config, ["derive.variables=[sigma0]"]).sigma0_error.shape
+    (1, 2, 2, 2)
+    """
+    return _load(_stage("derive", config, overrides, progress, overwrite))
+
+
+@_documented
 def integrate(
     config: Source, overrides: Iterable[str] = (), *, overwrite: bool = False, progress: bool = False
 ) -> "xarray.Dataset":

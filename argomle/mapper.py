@@ -26,6 +26,7 @@ from argomle.runner.checkpoints import MemoryWorkspace
 from argomle.runner.progress import Reporter
 from argomle.runner.session import Session
 from argomle.stages.climatology import Run
+from argomle.stages.derive import Derive
 from argomle.stages.floats import Floats, read_new_floats
 from argomle.stages.fresh_products import refuse_changed_user_files
 from argomle.stages.in_memory import add_profile_ids, observations_in_memory
@@ -34,6 +35,7 @@ from argomle.stages.maps import Map
 from argomle.stages.members import Members
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.predict import COLUMNS, Points, Predict, check_coverage
+from argomle.stages.stable import describe_stability
 from argomle.stages.validate import Validate
 from argomle.stages.verdict import verdict
 
@@ -120,6 +122,8 @@ class Mapper:
             stage = Map(session, observations)
             stage.work()
             product = stage.result()
+            if self._progress:
+                session.reporter.say(*describe_stability(observations, product))
         for store in stage.stores.values():
             store.clear()
         return product
@@ -216,6 +220,42 @@ class Mapper:
             finally:
                 stage.discard()
 
+    def derive(
+        self, times: Any = None, *, members: int | None = None, seed: int | None = None, **settings: Any
+    ) -> xr.Dataset:
+        """Density, currents, transports and the like, each with its `_error`, as derived.nc has them.
+
+        Parameters
+        ----------
+        times, members, seed
+            As for `ensemble`, whose members give the errors.
+        **settings
+            Changes to the configuration's `derive`: `variables`, `layers`, `isotherms`, `densities`, `reference_pres`
+            and `sections`.
+
+        Examples
+        --------
+        >>> import argomle
+        >>> table = argomle.simulate_profiles(floats=4, years=(2016, 2016), lat=(18, 24), lon=(-48, -42), layered=True)
+        >>> mapper = argomle.Mapper(grid={"step": 2}, input={"variables": ["temp", "psal"]})
+        >>> mapper = mapper.fit(table, level=[10, 1000])
+        >>> derived = mapper.derive("2016-06", members=10, sections={"east": {"lat": [19, 23], "lon": -45}})
+        >>> derived.u_error.dims, derived.transport.dims
+        (('time', 'pres', 'lat', 'lon'), ('section', 'time'))
+        """
+        changes = {f"derive.{key}": value for key, value in settings.items()}
+        observations = self._drawing(times, members, seed, changes)
+        with self._session(observations.config) as session:
+            maps = Map(session, observations)
+            stage = Derive(session, maps)
+            try:
+                maps.work()
+                stage.work()
+                return stage.result()
+            finally:
+                for store in (*maps.stores.values(), *stage.tiles.stores.values()):
+                    store.clear()
+
     def ensemble(self, times: Any = None, *, members: int | None = None, seed: int | None = None) -> xr.Dataset:
         """Fields that agree with the observations, on (member, time, pres, lat, lon), as ensemble.nc has them.
 
@@ -237,7 +277,7 @@ class Mapper:
         >>> mapper.fit(table, "temp", level=300).ensemble("2016-02", members=10).temp.shape
         (10, 1, 1, 2, 2)
         """
-        with self._integrating(times, members, seed, {"regions": {}, "ensemble.keep": True}) as stage:
+        with self._integrating(times, members, seed, {"regions": {}, "derive": {}, "ensemble.keep": True}) as stage:
             return load_dataset(Members(stage.ensemble).whole())
 
     def integrate(
@@ -274,13 +314,18 @@ class Mapper:
         with self._integrating(times, members, seed, changes) as stage:
             return load_dataset(stage.result())
 
+    def _drawing(
+        self, times: Any, members: int | None, seed: int | None, changes: dict[str, Any]
+    ) -> IngestedObservations:
+        given = {"map.times": None if times is None else _moments(times)}
+        chosen = (given | {"ensemble.members": members, "ensemble.seed": seed}).items()
+        return self._observations(changes | {key: value for key, value in chosen if value is not None})
+
     @contextlib.contextmanager
     def _integrating(
         self, times: Any, members: int | None, seed: int | None, changes: dict[str, Any]
     ) -> Iterator[Integrate]:
-        given = {"map.times": None if times is None else _moments(times)}
-        chosen = (given | {"ensemble.members": members, "ensemble.seed": seed}).items()
-        observations = self._observations(changes | {key: value for key, value in chosen if value is not None})
+        observations = self._drawing(times, members, seed, changes)
         with self._session(observations.config) as session:
             maps = Map(session, observations)
             stage = Integrate(session, maps)
@@ -289,7 +334,8 @@ class Mapper:
                 stage.work()
                 yield stage
             finally:
-                for store in (*maps.stores.values(), *stage.ensemble.stores.values()):
+                derived = stage.derived.tiles.stores if stage.derived else {}
+                for store in (*maps.stores.values(), *stage.ensemble.stores.values(), *derived.values()):
                     store.clear()
 
     def __repr__(self) -> str:

@@ -30,6 +30,11 @@ STAGES = {
         "Cross-validate the fitted model. It is compared with a fixed covariance and the mean alone.",
     ),
     "trends": Entry("trends.Trends", ("trends.nc",), "Fit a trend to each cell's series in maps.nc, into trends.nc."),
+    "derive": Entry(
+        "derive.Derive",
+        ("derived.nc",),
+        "Derive density, currents and transports from maps.nc, into derived.nc. An ensemble gives them their errors.",
+    ),
     "integrate": Entry(
         "integrate.Integrate",
         ("integrals.nc", "ensemble_sample.nc", "ensemble.nc"),

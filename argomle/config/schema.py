@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, field_validator, model_validator
 
 from argomle.config.base import Duration, Section, listed
+from argomle.config.derive import Derive
 from argomle.config.inputs import Fetch, Input
 from argomle.config.job import Job
 from argomle.config.regions import Ensemble, Regions
@@ -191,6 +192,9 @@ class Map(Section):
     times: Annotated[list[Annotated[dt.datetime, BeforeValidator(_moment)]] | None, BeforeValidator(listed)] = Field(
         None, min_length=1, description="dates to map; default: the middle of each month that the data span"
     )
+    stable: bool | None = Field(
+        None, description="mend columns that have heavy water over light; default: under pooled, with temp and psal"
+    )
 
 
 class Validate(Section):
@@ -228,6 +232,7 @@ class Config(Section):
     validation: Validate = Field(Validate(), alias="validate")  # pydantic owns the attribute `validate`
     trends: Trends = Trends()
     floats: Floats = Floats()
+    derive: Derive = Derive()
     ensemble: Ensemble = Ensemble()
     regions: Regions = Field({}, description="to integrate, beside `all`: {NAME: {lat: [S, N], lon: [W, E]}}")
     fetch: Fetch = Fetch()

@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from argomle.model.channel import Channel
+from argomle.products.tile import Variables
+from argomle.runner.recipes import Recipe
 from argomle.runner.session import Session
 from argomle.stages.groups import FitGroup, Use
 
@@ -58,6 +61,20 @@ class Estimator(abc.ABC, Generic[Group]):
     @abc.abstractmethod
     def measure(self, session: Session, land: np.ndarray, days: np.ndarray) -> Trials:
         """For `plan`, with maps at `days`. Nothing is fitted yet, and the observations are at `observations.path`."""
+
+    # An estimator with several groups has to relate them. With one, these three have nothing to do.
+
+    def group_holding(self, channels: Sequence[Channel]) -> FitGroup:
+        """A group that maps and predicts these channels together, and knows their `error_correlation`."""
+        return self.observations.group_of[channels[0]]
+
+    def ties_between_groups(self) -> dict[Channel, Variables]:
+        """For each channel's survey: what makes its members correlate with other groups'. Prepare for ERRORS first."""
+        return {}
+
+    def recipe_of_ties(self) -> Recipe:
+        """What those depend on."""
+        return {}
 
     def warnings(self, stage: str) -> list[str]:
         """What to add to the summary of "run" or "integrate"."""

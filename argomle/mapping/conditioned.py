@@ -99,6 +99,9 @@ class Conditioned(Protocol):
         `floats` are as `ProfileTable.floats` has them. Only `predict` and the fitted model's `scores` are asked of it.
         """
 
+    def error_correlation(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """(place, channel, channel), of the map's errors. It is the fitted model's alone, and smooth in space."""
+
     def draw_errors(
         self, tile: Tile, days: np.ndarray, wanted: np.ndarray, covariates: Covariates = no_covariates
     ) -> Iterator[DrawnErrors]:

@@ -1,6 +1,5 @@
 """A region's mean and total through time, and its trend, each with the error that the ensemble gives it."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,12 +8,10 @@ import numpy as np
 from argomle.config.schema import Trends as TrendSettings
 from argomle.field.grid import Grid
 from argomle.field.sphere import EARTH_RADIUS_KM
-from argomle.mapping.sample import Sample
 from argomle.series import region
 from argomle.series.mapped import Regression, Simulated, spread, with_mapping_error
 from argomle.series.trend import fit_trend
 
-_FEWEST_PAIRS = 30  # profiles in two layers, for their correlation to be measured
 _VALUES_AT_ONCE = 4_000_000
 
 
@@ -94,34 +91,11 @@ def statistics(series: RegionalSeries, years: np.ndarray, settings: TrendSetting
     return stated | {"mean_members": series.mean + series.errors.T, "area": series.area, "mapped_share": series.share}
 
 
-def layer_correlations(grid: Grid, masks: np.ndarray, layers: Sequence[Sample]) -> np.ndarray:
-    """(region, layer, layer): between the anomalies of the same profiles in each region; 1 where those are too few."""
-    correlations = np.ones((len(masks), len(layers), len(layers)))
-    for i, j in itertools.combinations(range(len(layers)), 2):
-        _, upper, lower = np.intersect1d(layers[i].profile, layers[j].profile, return_indices=True)
-        row, column, inside = grid.locate(layers[i].lat[upper], layers[i].lon[upper])
-        for number, in_region in enumerate(masks[:, row, column] & inside):
-            a = layers[i].value[upper[in_region]]
-            b = layers[j].value[lower[in_region]]
-            if len(a) >= _FEWEST_PAIRS and (size := np.linalg.norm(a) * np.linalg.norm(b)):
-                correlations[number, i, j] = correlations[number, j, i] = a @ b / size
-    return correlations
-
-
-def sum_of_layers(layers: Sequence[RegionalSeries], correlation: np.ndarray | None) -> RegionalSeries:
-    """The sum of the layers' totals, over the widest layer's area.
-
-    Their errors are given the `correlation`; without one, they were drawn together and keep their own.
-    """
+def sum_of_layers(layers: Sequence[RegionalSeries]) -> RegionalSeries:
+    """The sum of the layers' totals, member by member, over the widest layer's area."""
     widest = max(layers, key=lambda layer: layer.area)
     shares = np.array([layer.area for layer in layers]) / (widest.area or np.nan)
-    drawn = shares[:, None, None, None] * np.array([(layer.errors, layer.of_chance) for layer in layers])
-    together = drawn.sum(axis=0)
-    if correlation is not None:
-        sizes = spread(drawn)
-        wanted = np.sqrt(np.maximum(np.einsum("ikt,ij,jkt->kt", sizes, correlation, sizes), 0))
-        together = together * (wanted / spread(together))[..., None]
-    errors, of_chance = together
+    errors, of_chance = np.tensordot(shares, [(layer.errors, layer.of_chance) for layer in layers], 1)
     mean = shares @ [layer.mean for layer in layers]
     share = np.min([layer.share for layer in layers], axis=0)
     return RegionalSeries(mean, errors, of_chance, widest.area, share, widest.freedom)

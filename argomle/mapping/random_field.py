@@ -12,7 +12,7 @@ product. The rows that nodes happen to share change a variance by about 2%, up o
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -80,11 +80,17 @@ def _nodes(x: np.ndarray, widths: np.ndarray, axis: int, reach: float, keys: np.
 
 
 class RandomFields:
-    """Independent fields of variance 1, one for each `name` that is asked for, in each of some `members`."""
+    """Independent fields of variance 1, one for each `name` that is asked for, in each of some `members`.
 
-    def __init__(self, seed: int, members: range) -> None:
-        size = 2 ** (_ROW_BITS - 1)
-        table = np.column_stack([np.random.default_rng([seed, one]).standard_normal(size, "f4") for one in members])
+    The table mixes independent streams by the `loadings`, whose squares add up to 1. So two of these that draw a field
+    with the same ranges correlate by the dot product of their loadings.
+    """
+
+    def __init__(self, seed: int, members: range, loadings: Sequence[float] = (1.0,)) -> None:
+        shape = len(loadings), 2 ** (_ROW_BITS - 1)
+        mixture = np.array(loadings, np.float32)
+        streams = (np.random.default_rng([seed, member]).standard_normal(shape, "f4") for member in members)
+        table = np.column_stack([mixture @ of_member for of_member in streams])
         self.seed = seed
         self.table = np.vstack([table, -table])
 

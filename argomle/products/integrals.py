@@ -109,15 +109,20 @@ def integrals_dataset(
     data = _axes(grid, levels, days, members, attributes).drop_dims(["lat", "lon"])
     data.coords["region"] = "region", np.array(list(areas), object), {"long_name": "name of the region"}
     data["area"] = "region", list(areas.values()), {"long_name": "area that is mapped at any level", "units": "m2"}
-    for prefix, source, own_levels, statistics, comment in results:
-        axis, described = axis_of(own_levels[0]), describe(source)
-        for name in statistics[0][0]:
-            dimensions, what, own = described[name]
-            by_level = [np.stack([one[name] for one in level], dimensions.index("region")) for level in statistics]
-            own = {"long_name": f"{source['long_name']}: {what}"} | own | ({"comment": comment} if comment else {})
-            values = ((*dimensions, axis), np.stack(by_level, -1)) if axis else (dimensions, by_level[0])
-            data[f"{prefix}_{name}"] = *values, own
+    for of_variable in results:
+        add_statistics(data, of_variable, axis_of(of_variable.levels[0]))
     return data
+
+
+def add_statistics(data: "xarray.Dataset", results: Results, axis: str | None) -> None:
+    prefix, source, _, statistics, comment = results
+    described = describe(source)
+    for name in statistics[0][0]:
+        dimensions, what, attributes = described[name]
+        by_level = [np.stack([one[name] for one in level], dimensions.index("region")) for level in statistics]
+        attributes = {"long_name": f"{source['long_name']}: {what}"} | attributes
+        values = ((*dimensions, axis), np.stack(by_level, -1)) if axis else (dimensions, by_level[0])
+        data[f"{prefix}_{name}"] = *values, attributes | ({"comment": comment} if comment else {})
 
 
 def ensemble_dataset(

@@ -2,12 +2,12 @@
 
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
 
-_FROM_MAPS = ("trends", "integrals", "ensemble_sample", "ensemble")
+_FROM_MAPS = ("trends", "derived", "integrals", "ensemble_sample", "ensemble")
 _FROM_FIT = ("maps", "validation", "floats", *_FROM_MAPS)
 
 
@@ -28,6 +28,15 @@ def read_origin(path: Path) -> Origin | None:
     except (OSError, RuntimeError, ValueError):
         return None
     return Origin({level: key.removeprefix("part of ").split() for level, key in keys.items()}, np.asarray(days))
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The configuration that a product records. Empty if it is absent or damaged."""
+    try:
+        with netCDF4.Dataset(path) as file:
+            return dict(json.loads(getattr(file, "argomle_config", "{}")))
+    except (OSError, RuntimeError, ValueError):
+        return {}
 
 
 def outdated_products(folder: Path) -> dict[str, str]:
@@ -54,4 +63,6 @@ def _agree(one: Origin, other: Origin, parts: int) -> bool:
 def _follows_from_maps(name: str, origin: Origin, maps: Origin) -> bool:
     if name == "ensemble_sample":  # which holds one of the times
         return _agree(origin, maps, parts=1) and bool(np.isin(origin.days, maps.days).all())
-    return _agree(origin, maps, parts=2 if name == "trends" else 1) and np.array_equal(origin.days, maps.days)
+    return _agree(origin, maps, parts=2 if name in ("trends", "derived") else 1) and np.array_equal(
+        origin.days, maps.days
+    )

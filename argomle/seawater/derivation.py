@@ -116,6 +116,12 @@ class Derivation:
         }
         return {each.axis: axes[each.axis] for each in self.quantities}
 
+    def rows(self) -> dict[str, range]:
+        """Each quantity's places on its axis, numbered on from one quantity to the next."""
+        axes = self.coordinates()
+        ends = np.cumsum([0, *(len(axes[each.axis].values) for each in self.quantities)]).tolist()
+        return {name: range(first, end) for name, first, end in zip(self.names, ends, ends[1:], strict=False)}
+
     def attributes(self, name: str) -> dict[str, Any]:
         """Of a quantity, or of `transport`, for a NetCDF file."""
         reference = self.column.reference_pres

@@ -1,6 +1,6 @@
 """The shortest step that meets sparse linear constraints, for many small problems at once.
 
-A step z is measured by zᵀ C⁻¹ z, with one correlation matrix C for all problems, and has to give d + A z ≥ 0. It is
+A step z is measured by zᵀ C⁻¹ z, where C is the problem's correlation matrix, and has to give d + A z ≥ 0. It is
 z = C Aᵀλ, where λ ≥ 0 minimises ½ λᵀ A C Aᵀ λ + dᵀλ. Block principal pivoting (Júdice and Pires) finds which
 constraints are active, and only their part of A C Aᵀ is ever formed. No sum runs across problems, so each one's result
 is the same to the last bit in any batch.
@@ -33,6 +33,28 @@ class Constraints(NamedTuple):
         return np.einsum("pct,pct->pc", self.coefficient, step[problem, self.unknown])
 
 
+class Correlations(NamedTuple):
+    """Some matrices C, and the number of each problem's."""
+
+    matrices: np.ndarray
+    which: np.ndarray
+
+    @classmethod
+    def shared(cls, matrix: np.ndarray, problems: int) -> "Correlations":
+        return cls(matrix[None], np.zeros(problems, int))
+
+    def of(self, problems: np.ndarray) -> "Correlations":
+        return Correlations(self.matrices, self.which[problems])
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """A product for each problem, so that none depends on the batch."""
+        products = np.empty(vectors.shape)
+        for number in np.unique(self.which):
+            problems = self.which == number
+            products[problems] = (vectors[problems, None, :] @ self.matrices[number])[:, 0]
+        return products
+
+
 def positive_definite(correlation: np.ndarray) -> np.ndarray:
     """The matrix itself, unless it is nearly singular or was estimated pair by pair and is no correlation matrix."""
     correlation = np.where(np.isfinite(correlation), correlation, 0.0).astype(float)
@@ -46,18 +68,18 @@ def positive_definite(correlation: np.ndarray) -> np.ndarray:
 
 
 def shortest_step(
-    constraints: Constraints, values: np.ndarray, correlation: np.ndarray, active: np.ndarray
+    constraints: Constraints, values: np.ndarray, correlations: Correlations, active: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (problem, unknown) steps, and the constraints that are active. `values` is d, and `active` a first guess."""
     count, size = values.shape
     active = active.copy()
-    steps = np.zeros((count, len(correlation)))
+    steps = np.zeros((count, correlations.matrices.shape[1]))
     fewest_wrong = np.full(count, size + 1)
     patience = np.full(count, _PATIENCE)
     unsolved = np.arange(count)
     for _ in range(_MOST_EXCHANGES):
         rows = constraints.of(unsolved)
-        multipliers, step = _step_onto(rows, values[unsolved], correlation, active[unsolved])
+        multipliers, step = _step_onto(rows, values[unsolved], correlations.of(unsolved), active[unsolved])
         steps[unsolved] = step
         wrong = np.where(active[unsolved], multipliers < 0, values[unsolved] + rows.times(step) < -_SLACK)
         goes_on = wrong.any(axis=1)
@@ -75,11 +97,11 @@ def shortest_step(
 
 
 def _step_onto(
-    constraints: Constraints, values: np.ndarray, correlation: np.ndarray, active: np.ndarray
+    constraints: Constraints, values: np.ndarray, correlations: Correlations, active: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The multipliers λ, and the shortest step, with which the active constraints hold as equalities."""
     count, size = values.shape
-    unknowns = len(correlation)
+    unknowns = correlations.matrices.shape[1]
     multipliers = np.zeros((count, size))
     pull = np.zeros((count, unknowns))  # Aᵀλ
     widths = np.minimum(-(-active.sum(axis=1) // _PADDING) * _PADDING, size)
@@ -92,7 +114,8 @@ def _step_onto(
             is_active = active[chosen]
             unknown = constraints.unknown[chosen]
             coefficient = constraints.coefficient[chosen] * is_active[..., None]
-            block = correlation[unknown[:, :, None, :, None], unknown[:, None, :, None, :]]
+            which = correlations.which[problems, None, None, None, None]
+            block = correlations.matrices[which, unknown[:, :, None, :, None], unknown[:, None, :, None, :]]
             terms = block * coefficient[:, :, None, :, None] * coefficient[:, None, :, None, :]
             matrix = terms.reshape(len(problems), width, width, -1).sum(axis=-1)
             diagonal = np.arange(width)
@@ -101,4 +124,4 @@ def _step_onto(
             solution = np.linalg.solve(matrix, np.where(is_active, -values[chosen], 0.0)[..., None])
             multipliers[chosen] = solution[..., 0]
             np.add.at(pull, (problems[:, None, None], unknown), coefficient * solution)
-    return multipliers, (pull[:, None, :] @ correlation)[:, 0]  # a product for each problem, whatever the batch
+    return multipliers, correlations.times(pull)

@@ -37,6 +37,20 @@ class Patch:
         return np.arange(max(first, 0), min(end, self.grid.n_lon))
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    def rectangles(self) -> dict[tuple[int, int], Tile]:
+        """Tiles of the grid that make up the patch, by their corners in it. The narrowest come first."""
+        rows = self.rows
+        columns = self.columns
+        runs = np.split(np.arange(len(columns)), np.flatnonzero(np.diff(columns) != 1) + 1)
+        return {
+            (0, int(run[0])): Tile(int(rows[0]), int(columns[run[0]]), len(rows), len(run))
+            for run in sorted(runs, key=len)
+        }
+
+    @property
     def lat(self) -> np.ndarray:
         """(lat, 1), so that it broadcasts."""
         return self.grid.lat[self.rows, None]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import gsw
 import numpy as np
 
-from argomle.seawater.least_change import Constraints, positive_definite, shortest_step
+from argomle.seawater.least_change import Constraints, Correlations, positive_definite, shortest_step
 from argomle.seawater.pair import Pair, SalinityScale
 
 TOLERANCE = 1e-5  # kg m-3, and K below freezing: single precision alone can make this much
@@ -69,28 +69,33 @@ def unstable(columns: Columns, tolerance: float = TOLERANCE) -> np.ndarray:
     return verdict
 
 
-def stabilise(columns: Columns, errors: np.ndarray, correlation: np.ndarray) -> Stabilised:
+def stabilise(
+    columns: Columns, errors: np.ndarray, correlation: np.ndarray, which: np.ndarray | None = None
+) -> Stabilised:
     """The stable columns that are nearest to these, as measured by Σ = diag(error) · correlation · diag(error).
 
     `errors` is (column, 2 · levels): the standard errors of temperature at every level, then those of salinity.
-    `correlation` is in the same order, and serves all the columns. A column's result does not depend on the others.
+    `correlation` is in the same order, and serves all the columns; or it is a stack of such matrices, and `which`
+    numbers each column's. A column's result does not depend on the others.
     """
     values = np.hstack([columns.temperature, columns.salinity]).astype(float)
-    if errors.shape != values.shape or correlation.shape != (values.shape[1],) * 2:
+    if errors.shape != values.shape or correlation.shape[-2:] != (values.shape[1],) * 2:
         raise ValueError(f"errors {errors.shape} and correlation {correlation.shape} do not fit values {values.shape}")
     changed = unstable(columns)
     to_mend = np.flatnonzero(changed)
+    correlations = Correlations.shared(correlation, len(values)) if which is None else Correlations(correlation, which)
     if len(to_mend):
-        correlation = positive_definite(correlation)
+        correlations = correlations._replace(matrices=np.array([*map(positive_definite, correlations.matrices)]))
     for start in range(0, len(to_mend), _BATCH):
         batch = to_mend[start : start + _BATCH]
         scale = _usable_errors(errors[batch], values[batch])
-        mended, settled = _nearest_stable(columns.take(batch), scale, correlation, _FURTHEST)
+        mended, settled = _nearest_stable(columns.take(batch), scale, correlations.of(batch), _FURTHEST)
         if not settled.all():
             # Errors that leave a level almost no freedom can ask for so large a change that linearising fails.
             again = batch[~settled]
             scale = np.repeat(_PLAIN_ERRORS, len(columns.pres)) * np.isfinite(values[again])
-            mended[~settled], settled[~settled] = _nearest_stable(columns.take(again), scale, np.eye(len(correlation)))
+            independent = Correlations.shared(np.eye(values.shape[1]), len(again))
+            mended[~settled], settled[~settled] = _nearest_stable(columns.take(again), scale, independent)
         values[batch[settled]] = mended[settled]
         changed[batch] = settled  # values that no sea has, for which TEOS-10 gives no answer, stay as they are
     temperature, salinity = np.hsplit(values, 2)
@@ -106,7 +111,7 @@ def _usable_errors(errors: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _nearest_stable(
-    columns: Columns, errors: np.ndarray, correlation: np.ndarray, furthest: float = np.inf
+    columns: Columns, errors: np.ndarray, correlations: Correlations, furthest: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
     """Linearise, take the shortest step from the first values, and repeat. Returns the values and which settled."""
     first = np.hstack([columns.temperature, columns.salinity]).astype(float)
@@ -126,7 +131,7 @@ def _nearest_stable(
         at_first = np.where(np.isfinite(margins), margins - MARGIN - constraints.times(step[moving]), np.inf)
         guess = active[moving] & np.isfinite(margins)
         last_step = step[moving]
-        step[moving], active[moving] = shortest_step(constraints, at_first, correlation, guess)
+        step[moving], active[moving] = shortest_step(constraints, at_first, correlations.of(moving), guess)
         values[moving] = first[moving] + errors[moving] * step[moving]
 
         temperature, salinity = np.hsplit(values[moving], 2)

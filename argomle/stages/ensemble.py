@@ -25,12 +25,13 @@ from argomle.products.maps_file import Layout, read_field
 from argomle.products.tile import Variables
 from argomle.runner.checkpoints import Result, Store
 from argomle.runner.merging import paste_tiles
-from argomle.runner.recipes import digest, version_of
+from argomle.runner.recipes import Recipe, digest, version_of
 from argomle.runner.tasks import Task
 from argomle.series.mapped import Regression
 from argomle.stages.base import LevelStage
 from argomle.stages.groups import FitGroup, Load, Use
 from argomle.stages.outside_data import Growth, growth_on_grid, is_outside, outside_times
+from argomle.stages.stable import Stabiliser
 
 SAMPLE_MEMBERS = 4  # are kept at one time, to be looked at
 _TILE_DEGREES = 32  # wider tiles share more of their observations, but are fewer
@@ -70,6 +71,27 @@ def usual_side(config: Config, grid: Grid, maps: int, keep: bool) -> int:
     return side
 
 
+def members_recipe(stage: LevelStage, days: np.ndarray) -> Recipe:
+    """What the drawn errors depend on, beside their group's fit."""
+    recipe = stage.config.ensemble.model_dump(exclude={"keep"}) | {"times": digest(days.tolist())}
+    recipe |= version_of("map") | stage.estimator.recipe_of_ties()
+    if outside := outside_times(stage.observations, days):
+        recipe["outside the data"] = digest({name: flags.tolist() for name, flags in outside.items()})
+    return recipe
+
+
+def survey_tasks(
+    stage: LevelStage, groups: Sequence[FitGroup], stores: Mapping[Path, Store], read: ReadMap
+) -> list[Task]:
+    """What has to be in a group's store before its `loaders` can draw errors."""
+    ties = stage.estimator.ties_between_groups()
+    return [
+        Task(stores[group.work], group.survey_name(channel), _survey, (read, group, channel, ties.get(channel, {})))
+        for group in groups
+        for channel in group.channels
+    ]
+
+
 class Ensemble:
     """The errors of the maps at `days`. `regions` are masks on the grid. With `keep`, tiles hold every member."""
 
@@ -91,10 +113,7 @@ class Ensemble:
         self.grid = stage.observations.grid
         self.masks = np.array(list(regions.values()))
         self.members = config.ensemble.members
-        self._drawn = config.ensemble.model_dump(exclude={"keep"}) | {"times": digest(days.tolist())}
-        self._drawn |= version_of("map")
-        if outside := outside_times(stage.observations, days):
-            self._drawn["outside the data"] = digest({name: flags.tolist() for name, flags in outside.items()})
+        self._drawn = members_recipe(stage, days)
         settings = self._drawn | {"keep": keep, "harmonics": config.trends.harmonics}
         settings["regions"] = hashlib.sha256(self.masks.data).hexdigest()[:32]
         self.stores = {group.work: group.derived("ensemble", settings) for group in groups}
@@ -103,17 +122,14 @@ class Ensemble:
 
     def keys(self) -> dict[str, str]:
         """What the members depend on."""
-        drawn = digest(self._drawn | version_of("ensemble"))
+        stable = {"stable": True} if Stabiliser.of(self.stage.observations) else {}
+        drawn = digest(self._drawn | version_of("ensemble") | stable)
         return {channel.name: f"{group.key} {drawn}" for group in self.groups for channel in group.channels}
 
     def work(self) -> bool:
         session = self.stage.session
         self.stage.prepare(self.groups, Use.ERRORS)
-        surveys = [
-            Task(self.stores[group.work], group.survey_name(channel), _survey, (self.read, group, channel))
-            for group in self.groups
-            for channel in group.channels
-        ]
+        surveys = survey_tasks(self.stage, self.groups, self.stores, self.read)
         with session.exclusive_lock():
             session.run("reading the maps", "", surveys)
         tasks = [task for group in self.groups for task in self._tasks(group)]
@@ -204,11 +220,11 @@ class Ensemble:
         return self._growths[channel]
 
 
-def _survey(read: ReadMap, group: FitGroup, channel: Channel) -> Result:
+def _survey(read: ReadMap, group: FitGroup, channel: Channel, ties: Variables) -> Result:
     """What the tiles need of a whole channel: where the map has values, a bit for each time; and its `survey`."""
     present = np.packbits(np.isfinite(read(channel)), axis=0)
     variables = {"present": (("eight_times", "lat", "lon"), present.view(np.int8))}
-    return Result({**variables, **(group.survey(channel) if present.any() else {})})
+    return Result({**variables, **ties, **(group.survey(channel) if present.any() else {})})
 
 
 def _packed_presence(group: FitGroup, store: Store, channel: Channel) -> np.ndarray:

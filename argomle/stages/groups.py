@@ -16,7 +16,7 @@ import numpy as np
 from argomle.config import Config
 from argomle.field.grid import Grid, Tile
 from argomle.mapping.conditioned import Conditioned, Mapped
-from argomle.mapping.sample import Sample, Withheld
+from argomle.mapping.sample import Withheld
 from argomle.model.channel import Channel
 from argomle.model.fitted import FittedModel
 from argomle.products.fields import Fields
@@ -212,10 +212,6 @@ class FitGroup(abc.ABC):
         """From the numbers by which its `Conditioned` knows the profiles."""
         return numbers
 
-    def anomalies(self, channel: Channel) -> Sample:
-        """With their profile ids. Only a sum over layers that are in different groups asks for them."""
-        raise NotImplementedError(f"{type(self).__name__} has to hold all the layers of a variable.")
-
     # A tile's checkpoint holds every channel. With more than one, each array has the channel as its first dimension.
 
     def packed(self, channels: Sequence[Variables]) -> Result:
@@ -236,11 +232,13 @@ class FitGroup(abc.ABC):
         return partial(store.read_slice, index=self.channels.index(channel))
 
     def map_tile(self, conditioned: Conditioned, tile: Tile, days: np.ndarray) -> Result:
-        mapped = conditioned.map(tile, days, self.covariates_at)._asdict()
+        return self.packed_map(conditioned.map(tile, days, self.covariates_at))
+
+    def packed_map(self, mapped: Mapped) -> Result:
         dims = ("time", "lat", "lon")
         return self.packed(
             [
-                {name: (dims, values[..., number]) for name, values in mapped.items()}
+                {name: (dims, values[..., number]) for name, values in mapped._asdict().items()}
                 for number in range(len(self.inputs))
             ]
         )

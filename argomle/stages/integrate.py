@@ -17,7 +17,6 @@ from argomle.mapping.integrals import (
     RegionalSeries,
     cell_areas,
     in_box,
-    layer_correlations,
     regional_series,
     statistics,
     sum_of_layers,
@@ -30,6 +29,7 @@ from argomle.products.maps_file import read_layout
 from argomle.products.observations import stored_name
 from argomle.runner.session import Session
 from argomle.stages.base import LevelStage
+from argomle.stages.derived_series import DerivedSeries, settings_to_integrate
 from argomle.stages.ensemble import Ensemble, ReadMap, map_reader, sample_time, years_of
 from argomle.stages.groups import Use
 from argomle.stages.maps import Map
@@ -77,7 +77,8 @@ def current_maps(maps: Map) -> tuple[np.ndarray, ReadMap]:
         elif key.split()[0] != maps.group_of[channel].key:
             why = f"{channel.label} has been fitted anew since"
         elif key != wanted[channel.name] and (maps.config.map.times or np.array_equal(layout.days, maps.days)):
-            why = "map.times has changed" if not np.array_equal(layout.days, maps.days) else "it was made otherwise"
+            same_times = np.array_equal(layout.days, maps.days)
+            why = "it was made otherwise, as with another map.stable" if same_times else "map.times has changed"
         else:
             continue
         raise InputError(f"{maps.path} is stale: {why}. Run `argomle map` again.")
@@ -99,12 +100,16 @@ class Integrate(LevelStage):
                     self.config.ensemble.members * len(maps.days) * len(self.channels) * self.masks[ALL].size
                 )
             self.days = maps.days
-            self.read = lambda channel: maps.fields(channel)[""]
+            self.read = maps.values
+            map_keys = maps.keys()
         else:
             self.days, self.read = current_maps(Map(dataclasses.replace(session, overwrite=False), self.observations))
+            map_keys = read_layout(session.output / Map.product).keys
         self.ensemble = Ensemble(self, self.groups, self.days, self.read, self.masks, self.config.ensemble.keep)
         for work, store in self.ensemble.stores.items():
             self.discard_other_variants("ensemble-*", work, [store.folder])
+        settings = settings_to_integrate(self)
+        self.derived = DerivedSeries(self, settings, self.days, self.read, map_keys, self.masks) if settings else None
         self.lines: list[str] = []
 
     def attributes(self) -> dict[str, Any]:
@@ -119,7 +124,8 @@ class Integrate(LevelStage):
                     f"{'the grid' if name == ALL else f'regions.{name}'} is empty: none of its {mask.sum():,} cells is "
                     "mapped. They are land, or have too few observations. Move or widen it, or leave it out."
                 )
-        return self.ensemble.work()
+        is_done = self.ensemble.work()
+        return (self.derived is None or self.derived.tiles.work()) and is_done
 
     def _series(self, channel: Channel) -> ChannelSeries:
         field = self.read(channel)
@@ -151,25 +157,11 @@ class Integrate(LevelStage):
         if any(upper.bottom > lower.top for upper, lower in itertools.pairwise(sorted(layers))):
             self.lines.append(f"The layers overlap, so {variable} is not summed over them.")
             return results
-        correlations, how = self._between_layers(channels)
-        by_region = zip(zip(*series, strict=True), correlations, strict=True)
-        sums = [of(sum_of_layers(of_layers, correlation)) for of_layers, correlation in by_region]
-        comment = f"The sum over {', '.join(f'{top:g}–{bottom:g}' for top, bottom in layers)} dbar {how}."
-        self.lines.append(f"{variable}: {comment}")
+        sums = [of(sum_of_layers(of_layers)) for of_layers in zip(*series, strict=True)]
+        spans = ", ".join(f"{top:g}–{bottom:g}" for top, bottom in layers)
+        comment = f"The sum over {spans} dbar has the error of the members' own sums."
         summed = {**source, "long_name": f"{source['long_name']}, summed over the layers"}
         return [*results, Results(f"{stored_name(variable)}_sum", summed, [None], [sums], comment)]
-
-    def _between_layers(self, layers: list[Channel]) -> tuple[list[np.ndarray | None], str]:
-        """For each region, the correlation to give the layers' errors; and that in words."""
-        if len({self.group_of[layer].work for layer in layers}) == 1:
-            return [None] * len(self.masks), "has the error of the members' sums, whose layers are drawn together"
-        anomalies = [self.group_of[layer].anomalies(layer) for layer in layers]
-        correlations = layer_correlations(self.observations.grid, self.ensemble.masks, anomalies)
-        to_the_next = ", ".join(f"{value:.2f}" for value in np.diagonal(correlations[0], 1))
-        return list(correlations), (
-            "takes the layers' errors to be as correlated as the same profiles' anomalies in each region: "
-            f"in all, {to_the_next} from one layer to the next"
-        )
 
     def result(self) -> "xarray.Dataset":
         """The product, in memory, with its times as days."""
@@ -183,7 +175,11 @@ class Integrate(LevelStage):
         mapped = np.any([of_channel.mapped for of_channel in series.values()], axis=0)
         self.sample = {channel: of_channel.sample for channel, of_channel in series.items()}
         areas = {name: float(cell_areas(grid)[mask & mapped].sum()) for name, mask in self.masks.items()}
-        return integrals_dataset(grid, areas, self.days, self.results, self.attributes())
+        product = integrals_dataset(grid, areas, self.days, self.results, self.attributes())
+        if self.derived is None:
+            return product
+        self.lines.append(f"Derived, and integrated too: {', '.join(self.derived.derivation.names)}.")
+        return self.derived.added_to(product)
 
     def write(self) -> None:
         members = Members(self.ensemble)
@@ -192,6 +188,8 @@ class Integrate(LevelStage):
         is_current = read_keys(whole) == self.ensemble.keys()
         write_dataset(self.session.output / SAMPLE, members.sample(self.sample))
         write_dataset(self.path, product)
+        if self.derived:
+            self.derived.tiles.remove_patches()
         if self.config.ensemble.keep:
             if not is_current:
                 write_dataset(whole, members.whole())

@@ -1,5 +1,6 @@
 """The stage `map`: the field and its error in every cell, into maps.nc."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -15,7 +16,8 @@ from argomle.products.gridfile import Extra, Field
 from argomle.products.maps_file import OUTSIDE_DATA, OUTSIDE_DATA_ATTRIBUTES
 from argomle.products.observations import stored_name
 from argomle.runner.checkpoints import Result
-from argomle.runner.recipes import digest
+from argomle.runner.merging import paste_tiles
+from argomle.runner.recipes import Recipe, digest
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
 from argomle.stages.base import GridStage, tile_tasks
@@ -23,6 +25,7 @@ from argomle.stages.fresh_products import note_on_replacing_maps
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.outside_data import describe_outside, growth_on_grid, outside_times
+from argomle.stages.stable import STABILISED, Stabiliser, WaterColumn, describe_stability
 
 _MOST_VALUES = 500_000_000  # times × cells
 
@@ -46,38 +49,64 @@ class Map(GridStage):
             raise InputError(
                 f"{len(days):,} times on this grid are over {_MOST_VALUES:,} values a level. Set map.times."
             )
-        self.stores = {group.work: group.derived("map", {"times": digest(days.tolist())}) for group in self.groups}
+        self.stabiliser = Stabiliser.of(self.observations)
+        self.mapping = self.stabiliser.in_place_of(self.groups) if self.stabiliser else self.groups
+        self.mapped_by = {channel: group for group in self.mapping for channel in group.channels}
+        self.stores = {group.work: group.derived("map", self._settings(group)) for group in self.mapping}
         for work, store in self.stores.items():
             self.discard_other_variants("map-*", work, [store.folder])
 
+    def _settings(self, group: FitGroup) -> Recipe:
+        is_stable = self.stabiliser and group is self.stabiliser.group
+        return {"times": digest(self.days.tolist())} | ({"stable": True} if is_stable else {})
+
     def keys(self) -> dict[str, str]:
-        groups = {channel.name: self.group_of[channel] for channel in self.channels}
         grown = " grown" * bool(outside_times(self.observations, self.days))  # the released errors did not grow
-        return {name: f"{group.key} {self.stores[group.work].key}{grown}" for name, group in groups.items()}
+        return {
+            channel.name: f"{self.group_of[channel].key} {self.stores[self.mapped_by[channel].work].key}{grown}"
+            for channel in self.channels
+        }
 
     def _tasks(self, group: FitGroup) -> list[Task]:
         store = self.stores[group.work]
-        return tile_tasks(group, Use.MAP, store, group.tiles(), _map_tile, lambda tile: (group, tile, self.days))
+        stabiliser = self.stabiliser
+        if not stabiliser or group is not stabiliser.group:
+            return tile_tasks(group, Use.MAP, store, group.tiles(), _map_tile, lambda tile: (group, tile, self.days))
+        tasks = tile_tasks(
+            group, Use.MAP, store, group.tiles(), _stable_tile, lambda tile: (stabiliser, tile, self.days)
+        )
+        return [dataclasses.replace(task, name=(*task.names, f"{task.name}-{STABILISED.name}")) for task in tasks]
 
     def work(self) -> bool:
-        self.prepare(self.groups, Use.MAP)
-        tasks = [task for group in self.groups for task in self._tasks(group)]
+        self.prepare(self.mapping, Use.MAP)
+        tasks = [task for group in self.mapping for task in self._tasks(group)]
         return self.session.run("map", "tiles", tasks, share=True, uses_engine=True)
 
     def axes(self) -> dict[str, np.ndarray]:
         return {"time": self.days}
 
     def extras(self) -> list[Extra]:
-        return [
+        flags = [
             Extra(f"{stored_name(variable)}_{OUTSIDE_DATA}", ("time",), "i1", OUTSIDE_DATA_ATTRIBUTES, outside)
             for variable, outside in outside_times(self.observations, self.days).items()
         ]
+        if self.stabiliser:
+            group = self.stabiliser.group
+            store = self.stores[group.work]
+            changed = np.zeros((len(self.days), *group.grid.shape), np.int8)
+            paste_tiles(lambda tile: store.read(f"{tile}-{STABILISED.name}"), group.tiles(), {"changed": changed})
+            flags.append(STABILISED._replace(values=changed))
+        return flags
 
     def describe(self, channel: Channel) -> list[Field]:
         return map_fields(channel.source)
 
+    def values(self, channel: Channel) -> np.ndarray:
+        """The mapped field, (time, lat, lon), from the tiles."""
+        return self.fields(channel)[""]
+
     def fields(self, channel: Channel) -> Fields:
-        group = self.group_of[channel]
+        group = self.mapped_by[channel]
         mapped = group.read_map(self.stores[group.work], channel, self.days)
         error = mapped.error[..., 0]
         if growth := growth_on_grid(self.observations, channel, self.days):
@@ -100,8 +129,18 @@ class Map(GridStage):
         when = f"for {first}" if len(self.days) == 1 else f"at {len(self.days):,} times, {first} to {last},"
         consequence = "They are flagged, their errors grow with time, and trends and integrals leave them out."
         notes = describe_outside(self.observations, self.days, "times", consequence)
+        if WaterColumn.of(self.observations):
+            import xarray as xr
+
+            with xr.open_dataset(self.path, decode_times=False, decode_timedelta=False, cache=False) as maps:
+                notes += describe_stability(self.observations, maps)
         return [*notes, f"Maps {when} are in {self.path}"]
 
 
 def _map_tile(conditioned: Conditioned, group: FitGroup, tile: Tile, days: np.ndarray) -> Result:
     return group.map_tile(conditioned, tile, days)
+
+
+def _stable_tile(conditioned: Conditioned, stabiliser: Stabiliser, tile: Tile, days: np.ndarray) -> list[Result]:
+    mapped, changed = stabiliser.map(conditioned, tile, days)
+    return [stabiliser.group.packed_map(mapped), Result({"changed": (("time", "lat", "lon"), changed.astype(np.int8))})]

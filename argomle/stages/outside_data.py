@@ -70,9 +70,13 @@ class Growth(NamedTuple):
     def added_deviation(self, error: np.ndarray) -> np.ndarray:
         return np.asarray(np.hypot(self.trend, error) * self.decades)
 
-    def of_members(self, errors: np.ndarray, seed: int) -> np.ndarray:
-        """Drawn `errors` (member, …) with the grown variance. In a member, every cell's trend goes on alike."""
-        shares = np.random.default_rng(seed).standard_normal(len(errors)).reshape(-1, *[1] * (errors.ndim - 1))
+    def of_members(self, errors: np.ndarray, seed: int, first: int = 0) -> np.ndarray:
+        """Drawn `errors` (member, …) with the grown variance. In a member, every cell's trend goes on alike.
+
+        `first` is the number of the first of these members.
+        """
+        shares = np.random.default_rng(seed).standard_normal(first + len(errors))[first:]
+        shares = shares.reshape(-1, *[1] * (errors.ndim - 1))
         return np.asarray(errors * np.hypot(1, self.decades) + shares * self.trend * self.decades)
 
 

@@ -16,6 +16,7 @@ from argomle.floats.offsets import channels_to_check
 from argomle.runner.progress import Reporter, duration
 from argomle.runner.session import Session
 from argomle.stages import STAGES
+from argomle.stages.derived_tiles import planned_seconds
 from argomle.stages.maps import map_times
 from argomle.stages.observations import current
 
@@ -45,6 +46,9 @@ def plan(session: Session) -> dict[str, Any]:
     stages = {name: sum(tiles) + before_fit if name == "run" else total(name) for name in STAGES}
     checked = set(channels_to_check(channels))
     stages["floats"] *= np.mean([not checked.isdisjoint(group.channels) for group in observations.groups]).item()
+    cells = max(len(group.n_obs) for group in each)
+    times = len(map_times(config, observations.span))
+    stages["derive"] = planned_seconds(observations, cells, times, stages["integrate"])
     preset = PRESETS[config.job.preset or "slurm"]
     cores = config.job.cores_per_node or preset.cores_per_node
     nodes = 1
@@ -95,7 +99,9 @@ def show_plan(session: Session, as_json: bool) -> None:
         "memory:    about {memory_per_rank_gb:.1f} GB for each rank".format(**planned),
         f"cost:      {hours:.3g} core-hours for `run` ({duration(hours * 3600)} on one core), without ingest and merge",
         "then:      "
-        + ", ".join(f"{name} {duration(3600 * h)}" for name, h in planned["stage_core_hours"].items() if name != "run")
+        + ", ".join(
+            f"{name} {duration(3600 * h)}" for name, h in planned["stage_core_hours"].items() if h and name != "run"
+        )
         + ", on one core",
         f"here:      about {duration(planned['seconds_here'])} on {session.backend.size} processes",
         "suggested: --nodes {nodes} --cores-per-node {cores_per_node} --walltime {walltime}".format(**planned),

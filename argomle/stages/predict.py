@@ -22,6 +22,7 @@ from argomle.stages.base import LevelStage, tile_tasks
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.outside_data import growth_of, is_outside, outside_times
+from argomle.stages.stable import Stabiliser
 
 COLUMNS = mapping.Predicted._fields
 _SECONDS_PER_POINT = 2e-5
@@ -106,6 +107,10 @@ class Predict(LevelStage):
         self.points = points
         self.coverage = coverage
         settings = {"points": points.digest(), "coverage": coverage}
+        self.stabiliser = Stabiliser.of(self.observations)
+        if self.stabiliser:
+            self.groups = self.stabiliser.in_place_of(self.groups)
+            settings["stable"] = True
         self.stores = {group.work: group.derived("predict", settings) for group in self.groups}
         self._tiles = {group.work: list[Tile]() for group in self.groups}  # those that have points
 
@@ -138,8 +143,14 @@ class Predict(LevelStage):
             costs[tile] = cost
         self._tiles[group.work] = list(costs)
         store = self.stores[group.work]
+        stabiliser = self.stabiliser if self.stabiliser and group is self.stabiliser.group else None
         return tile_tasks(
-            group, Use.PREDICT, store, costs, _predict_tile, lambda tile: (group, requests[tile], self.coverage)
+            group,
+            Use.PREDICT,
+            store,
+            costs,
+            _predict_tile,
+            lambda tile: (group, requests[tile], self.coverage, stabiliser),
         )
 
     def work(self) -> bool:
@@ -193,9 +204,14 @@ class Predict(LevelStage):
         return []
 
 
-def _predict_tile(conditioned: mapping.Conditioned, group: FitGroup, request: Request, coverage: float) -> Result:
+def _predict_tile(
+    conditioned: mapping.Conditioned, group: FitGroup, request: Request, coverage: float, stabiliser: Stabiliser | None
+) -> Result:
     """Of each point it keeps one channel for each variable. Their columns follow each other."""
-    predicted = np.array(conditioned.predict(request.points, coverage, group.covariates_at))
+    if stabiliser:
+        predicted = np.array(stabiliser.predict(conditioned, request.points, coverage))
+    else:
+        predicted = np.array(conditioned.predict(request.points, coverage, group.covariates_at))
     every_point = np.arange(len(request.rows))
     values = [np.where(wanted >= 0, predicted[:, every_point, wanted], np.nan) for wanted in request.channels]
     return Result({"row": (("row",), request.rows.astype(np.int32)), "values": (("column", "row"), np.vstack(values))})

@@ -82,9 +82,10 @@ def test_a_cell_that_comes_and_goes_makes_no_step():
 @pytest.mark.parametrize(("correlation", "expected"), [(0, 5), (1, 7), (0.5, np.sqrt(37))])
 def test_a_sum_of_layers_has_the_error_that_their_correlation_implies(correlation, expected):
     errors = np.random.default_rng(0).normal(size=(2, 3, 50))
-    errors /= spread(errors)[..., None]
+    errors = np.linalg.qr(errors.transpose(1, 2, 0))[0].transpose(2, 0, 1) * np.sqrt(50)
+    errors[1] = correlation * errors[0] + np.sqrt(1 - correlation**2) * errors[1]
     layers = [RegionalSeries(np.full(3, 10.0), 3 * errors[0], errors[0], 1.0, np.ones(3))]
     layers.append(RegionalSeries(np.full(3, 20.0), 8 * errors[1], errors[1], 0.5, np.ones(3)))
-    found = sum_of_layers(layers, np.array([[1, correlation], [correlation, 1]]))
+    found = sum_of_layers(layers)
     np.testing.assert_allclose(found.mean, 20)
     np.testing.assert_allclose(spread(found.errors), expected)

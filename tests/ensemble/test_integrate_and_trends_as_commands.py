@@ -65,7 +65,6 @@ def test_heat_content_is_summed_over_layers_in_zj_and_watts(_mapped):
     np.testing.assert_allclose(found.heat_content_trend_w_m2, found.heat_content_trend / 3.1557e8, rtol=1e-4)
     # A simulated profile has the same anomaly at every depth, so its layers' errors simply add.
     np.testing.assert_allclose(found.heat_content_sum_total_error, found.heat_content_total_error.sum("layer"), 0.01)
-    assert "1.00 from one layer to the next" in _mapped.printed
     assert "heat_content over 10–100 dbar, east: 100% mapped" in _mapped.printed
     assert "temp_sum_total" not in found
 

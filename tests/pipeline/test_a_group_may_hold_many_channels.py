@@ -8,6 +8,7 @@ from pipeline.project import Project
 
 import argomle
 from argomle.estimators import ESTIMATORS
+from argomle.estimators.cellwise.estimator import Cellwise
 from argomle.mapping.sample import Sample, Withheld
 from argomle.stages.levels import read_table
 from argomle.stages.observations import as_stored
@@ -16,7 +17,7 @@ SETTINGS = {
     "input": {"paths": ["floats.csv"], "variables": ["temp", "psal"], "levels": [10, 300]},
     "grid": {"lat": [19, 20], "lon": [178, -179], "mask_land": False},
     "run": {"workers": 1},
-    "map": {"times": ["2015-06", "2016-02"]},
+    "map": {"times": ["2015-06", "2016-02"], "stable": False},
     "validate": {"holdout": 0.3},
     "ensemble": {"members": 4, "keep": True},
 }
@@ -41,7 +42,9 @@ def through_every_stage(folder, table):
 
 @pytest.fixture(scope="module")
 def apart(tmp_path_factory, gappy):
-    return through_every_stage(tmp_path_factory.mktemp("apart"), gappy)
+    with pytest.MonkeyPatch.context() as patch:  # the same random numbers in every channel, as the one group has
+        patch.setattr(Cellwise, "ties_between_groups", lambda _: {})
+        return through_every_stage(tmp_path_factory.mktemp("apart"), gappy)
 
 
 def test_one_group_gives_the_products_of_many(apart, gappy, tmp_path, monkeypatch):

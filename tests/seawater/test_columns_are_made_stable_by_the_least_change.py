@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize, nnls
 
-from argomle.seawater.least_change import Constraints, shortest_step
+from argomle.seawater.least_change import Constraints, Correlations, shortest_step
 from argomle.seawater.pair import Pair
 from argomle.seawater.stability import MARGIN, Columns, density_steps, stabilise, unstable
 
@@ -40,7 +40,9 @@ def test_the_shortest_step_is_that_of_nnls():
     unknown = random.integers(0, 2 * LEVELS, (60, 11, 4))
     coefficient = random.normal(size=unknown.shape)
     values = random.normal(size=(60, 11))
-    steps, _ = shortest_step(Constraints(unknown, coefficient), values, CORRELATION, values < 0)
+    steps, _ = shortest_step(
+        Constraints(unknown, coefficient), values, Correlations.shared(CORRELATION, len(values)), values < 0
+    )
     for problem, step in enumerate(steps):
         rows = np.zeros((11, 2 * LEVELS))
         np.add.at(rows, (np.arange(11)[:, None], unknown[problem]), coefficient[problem])

@@ -6,17 +6,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from argomle.estimators.base import Estimator, Trials
+from argomle.estimators.cellwise.column import CellwiseColumn
+from argomle.estimators.cellwise.correlation import ChannelCorrelation
 from argomle.estimators.cellwise.fit import ensure_fits, largest_exact
 from argomle.estimators.cellwise.given import ensure_given, joint_mean_tasks
-from argomle.estimators.cellwise.group import CellwiseGroup, GivenGroup
+from argomle.estimators.cellwise.group import LOADINGS, CellwiseGroup, GivenGroup
 from argomle.estimators.cellwise.large_scales import ensure_large_scales
 from argomle.estimators.cellwise.level import VariableLevel
 from argomle.estimators.cellwise.mean import ensure_means
 from argomle.estimators.cellwise.parameters import ensure_owners, ensure_parameters
 from argomle.estimators.cellwise.prior import ensure_learnt
 from argomle.mapping.cellwise.treatment import treatment_of
+from argomle.model.channel import Channel
+from argomle.products.tile import Variables
+from argomle.runner.recipes import Recipe
 from argomle.runner.session import Session
-from argomle.stages.groups import Use
+from argomle.stages.groups import FitGroup, Use
 
 _TRIED = 3  # levels of each variable, of which the others are taken to be the like
 _PLACES = 12  # trials in all
@@ -51,8 +56,8 @@ class Cellwise(Estimator[CellwiseGroup]):
         if any(group.fit.folder.exists() for group in groups):
             self._ensure_anomalies(session, [group.level for group in groups])
 
-    def prepare(self, session: Session, groups: Sequence[CellwiseGroup], use: Use) -> None:
-        levels = [group.level for group in groups]
+    def prepare(self, session: Session, groups: Sequence[FitGroup], use: Use) -> None:
+        levels = [VariableLevel.of(inputs) for group in groups for inputs in group.inputs]
         if not self.config.fitted:
             ensure_learnt(session, levels)
         if use != Use.CLIMATOLOGY:
@@ -61,6 +66,35 @@ class Cellwise(Estimator[CellwiseGroup]):
             ensure_owners(session, levels)
         if use == Use.ERRORS:
             ensure_large_scales(session, levels)
+        correlations = [group.correlation for group in groups if isinstance(group, CellwiseColumn)]
+        if use == Use.ERRORS and (of_all := self._correlation()):
+            self.prepare(session, self.observations.groups, Use.MAP)
+            correlations.append(of_all)
+        for correlation in correlations:
+            correlation.ensure(session)
+
+    def _correlation(self) -> ChannelCorrelation | None:
+        levels = tuple(VariableLevel.of(inputs) for inputs in self.observations.levels)
+        return ChannelCorrelation(levels) if len(levels) > 1 else None
+
+    def group_holding(self, channels: Sequence[Channel]) -> CellwiseColumn:
+        groups = {group.channels[0]: group for group in self.groups()}
+        parts = tuple(groups[channel] for channel in channels)
+        return CellwiseColumn(tuple(part.inputs[0] for part in parts), parts)
+
+    def ties_between_groups(self) -> dict[Channel, Variables]:
+        correlation = self._correlation()
+        if correlation is None:
+            return {}
+        factor = np.linalg.cholesky(correlation.read())
+        return {
+            level.channel: {LOADINGS: (("stream",), factor[number, : number + 1])}
+            for number, level in enumerate(correlation.levels)
+        }
+
+    def recipe_of_ties(self) -> Recipe:
+        correlation = self._correlation()
+        return {"correlated with": correlation.key} if correlation else {}
 
     def measure(self, session: Session, land: np.ndarray, days: np.ndarray) -> Trials:
         from argomle.estimators.cellwise.trials import measure

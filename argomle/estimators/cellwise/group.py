@@ -38,6 +38,8 @@ from argomle.runner.checkpoints import Result, Store
 from argomle.runner.merging import paste_tiles
 from argomle.stages.groups import SURVEY, FitGroup, LeftOut, Load, Progress, Use
 
+LOADINGS = "loadings"  # in a survey
+
 
 class CellwiseGroup(FitGroup):
     """It has one channel, and keeps its checkpoints as format 1 lays them out."""
@@ -136,9 +138,6 @@ class CellwiseGroup(FitGroup):
         """Its tiles number the profiles by their rows among the anomalies, which other channels do not move."""
         return self.level.anomalies().profile[numbers]
 
-    def anomalies(self, channel: Channel) -> Sample:
-        return self.level.anomalies()
-
     def map_tile(self, conditioned: Conditioned, tile: Tile, days: np.ndarray) -> Result:
         """Only what is kriged is kept. The mean is added on reading."""
         assert isinstance(conditioned, CellwiseConditioned)
@@ -194,8 +193,10 @@ def _load_for_scores(level: VariableLevel, model: CellwiseModel, tile: Tile) -> 
 
 
 def _load_for_errors(store: Store, level: VariableLevel, model: CellwiseModel, tile: Tile) -> CellwiseConditioned:
-    logs = store.read(SURVEY).arrays["logs"]
-    smooth = SmoothParameters(level.config, level.grid, logs, tuple(read_large_scales(level).tolist()))
+    survey = store.read(SURVEY).arrays
+    loadings = tuple(survey.get(LOADINGS, np.ones(1)).tolist())
+    shared = tuple(read_large_scales(level).tolist())
+    smooth = SmoothParameters(level.config, level.grid, survey["logs"], shared, loadings)
     wider = None
     if treatment_of(level.config).keeps_local_mean:
         near = *level.grid.centres(tile), mean_halo_km(level.config)

@@ -151,6 +151,9 @@ class CellwiseConditioned:
         neighbourhood = self.neighbourhood.withholding(np.isin(self.neighbourhood.sample.floats, floats))
         return dataclasses.replace(self, neighbourhood=neighbourhood, with_baselines=False)
 
+    def error_correlation(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        return np.ones((len(lat), 1, 1))
+
     def draw_errors(
         self, tile: Tile, days: np.ndarray, wanted: np.ndarray, covariates: Covariates = no_covariates
     ) -> Iterator[DrawnErrors]:

@@ -65,13 +65,15 @@ def smooth_parameters(config: Config, grid: Grid, values: np.ndarray) -> np.ndar
 class SmoothParameters:
     """The parameters as continuous functions of place. `logs` comes from `smooth_parameters`.
 
-    `shared` holds the shares of the large scales, from `shared_error`.
+    `shared` holds the shares of the large scales, from `shared_error`. `loadings` tie the channel's random numbers to
+    those of the others: they are its row of the Cholesky factor of the channels' correlation.
     """
 
     config: Config
     grid: Grid
     logs: np.ndarray
     shared: tuple[float, ...] = ()
+    loadings: tuple[float, ...] = (1.0,)
 
     def at(self, lat: np.ndarray, lon: np.ndarray) -> dict[str, np.ndarray]:
         grid = self.grid
@@ -124,7 +126,7 @@ class SimulatedOcean:
     def __init__(self, smooth: SmoothParameters, members: range) -> None:
         self.smooth = smooth
         self.config = smooth.config
-        self.random = RandomFields(self.config.ensemble.seed, members)
+        self.random = RandomFields(self.config.ensemble.seed, members, smooth.loadings)
         self.members = len(members)
         self._kernel = KERNELS[self.config.model.kernel]
         self._noise = NOISES[self.config.model.noise]

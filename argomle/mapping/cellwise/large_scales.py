@@ -45,17 +45,19 @@ def can_be_measured(lat: np.ndarray, lon: np.ndarray, radius_km: float) -> bool:
     return bool((kilometres_apart(lat, lon) > _APART[1] * radius_km).any())
 
 
-def monthly_errors(neighbourhood: Neighbourhood, cell: Cell, scored: np.ndarray) -> np.ndarray:
-    """The columns of `MonthlyErrors` as rows, from predicting each of the observations `scored` without its float."""
+def standardised_errors(neighbourhood: Neighbourhood, cell: Cell, scored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the observations `scored`, and the normal scores of their errors without their own floats."""
     trial = Trial(neighbourhood, cell.lat, cell.lon, scored, [LEAVE_FLOAT_OUT])
     errors = np.clip(ndtri(trial.fitted(cell)[0, PIT]), -_LARGEST, _LARGEST)
     known = np.isfinite(errors)
-    months, month = np.unique(
-        calendar.month_number(neighbourhood.sample.days[trial.scored[known]]), return_inverse=True
-    )
-    return np.array(
-        np.broadcast_arrays(cell.lat, cell.lon, months, np.bincount(month, errors[known]), np.bincount(month))
-    )
+    return trial.scored[known], errors[known]
+
+
+def monthly_errors(neighbourhood: Neighbourhood, cell: Cell, scored: np.ndarray) -> np.ndarray:
+    """The columns of `MonthlyErrors` as rows, from predicting each of the observations `scored` without its float."""
+    places, errors = standardised_errors(neighbourhood, cell, scored)
+    months, month = np.unique(calendar.month_number(neighbourhood.sample.days[places]), return_inverse=True)
+    return np.array(np.broadcast_arrays(cell.lat, cell.lon, months, np.bincount(month, errors), np.bincount(month)))
 
 
 def shared_error(errors: MonthlyErrors, radius_km: float) -> np.ndarray:

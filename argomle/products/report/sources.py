@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from argomle.errors import InputError
+from argomle.products.derived_file import DERIVED_TITLE
 from argomle.products.lineage import outdated_products
 from argomle.products.report.reading import Product
 from argomle.products.validation import Row
@@ -21,6 +22,7 @@ COMMANDS = {
     "maps": "map",
     "validation": "validate",
     "trends": "trends",
+    "derived": "derive",
     "integrals": "integrate",
     "ensemble_sample": "integrate",
 }
@@ -59,6 +61,7 @@ class Sources:
             )
         names = [str(name) for name in result.data_vars if {"lat", "lon"} <= set(result.dims)]
         kinds = [kind for dimension, kind in _DIMENSIONS.items() if dimension in result.dims]
+        kinds += ["derived"] * (result.attrs.get("title") == DERIVED_TITLE)
         kinds += [kind for ending, kind in _ENDINGS.items() if any(name.endswith(ending) for name in names)]
         if not kinds or "argomle_config" not in result.attrs:
             raise InputError(
@@ -80,13 +83,13 @@ def open_sources(folder: Path) -> Iterator[Sources]:
             try:
                 found.products[name] = stack.enter_context(contextlib.closing(Product.open(folder / f"{name}.nc")))
             except (FileNotFoundError, NotADirectoryError):
-                found.absent += [command] * (name not in ("observations", "ensemble_sample"))
+                found.absent += [command] * (name not in ("observations", "ensemble_sample", "derived"))
             except (OSError, KeyError, RuntimeError):
                 found.leave_out(name, "it is damaged, or not from argomle")
         outdated = {name: why for name, why in outdated_products(folder).items() if name in found.products}
         for name, why in outdated.items():
             found.leave_out(name, why)
-        if not found.products.keys() - {"validation", "ensemble_sample"}:
+        if not found.products.keys() - {"validation", "ensemble_sample", "derived"}:
             raise InputError(" ".join([f"{folder} holds nothing to report. Run `argomle run` first.", *found.notes]))
         if "validation" not in outdated:
             try:

@@ -20,6 +20,7 @@ from argomle.mapping.cellwise.mean import FirstMean
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood, widest_km
 from argomle.mapping.cellwise.predict import CellPredictor, Targets, Times
 from argomle.mapping.cellwise.validate import Trial, as_scores
+from argomle.mapping.cellwise.withheld_mean import MeanShift
 from argomle.mapping.conditioned import (
     UNSEEN,
     Covariates,
@@ -71,6 +72,7 @@ class CellwiseConditioned:
     # For `predict`: what makes the mean that was taken off first, and the ways by sea.
     first_mean: Callable[[], FirstMean] | None = None
     sea: Seaways | None = None
+    mean_shift: MeanShift | None = None  # of that mean, after `withholding`
     # For `scores`: the number of the cell that scores each observation, or −1.
     owners: np.ndarray | None = None
     with_baselines: bool = False
@@ -122,6 +124,8 @@ class CellwiseConditioned:
                 Targets(Times(self.neighbourhood, days), lat, lon, at_points[rows])
             )
             predicted = kriged + mean.near_cell((cell.lat, cell.lon), step, lat, lon, days)
+            if self.mean_shift:
+                predicted += self.mean_shift.at(lat, lon, days)
             half_width = predictor.half_width(error, noise, coverage)
             result.predicted[rows, 0] = predicted
             result.error[rows, 0] = np.where(np.isnan(predicted), np.nan, error)
@@ -149,7 +153,12 @@ class CellwiseConditioned:
 
     def withholding(self, floats: np.ndarray) -> "CellwiseConditioned":
         neighbourhood = self.neighbourhood.withholding(np.isin(self.neighbourhood.sample.floats, floats))
-        return dataclasses.replace(self, neighbourhood=neighbourhood, with_baselines=False)
+        sample = neighbourhood.sample
+        shift = None
+        if neighbourhood.treatment.keeps_local_mean and sample.withheld.any():
+            shift = MeanShift(neighbourhood)
+            neighbourhood.sample = sample._replace(value=sample.value - shift.at(sample.lat, sample.lon, sample.days))
+        return dataclasses.replace(self, neighbourhood=neighbourhood, mean_shift=shift, with_baselines=False)
 
     def error_correlation(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         return np.ones((len(lat), 1, 1))

@@ -1,9 +1,12 @@
 """`Mapper`: the stages, run in memory."""
 
 import contextlib
+import copy
 import datetime as dt
 import json
+import os
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -17,18 +20,23 @@ from argomle.cli.reporters import reporter
 from argomle.cluster.launch import open_backend
 from argomle.config import Config, load_config
 from argomle.config.base import Section
+from argomle.config.load import load_config_for
 from argomle.errors import InputError
 from argomle.field import calendar
+from argomle.model.fitted import MODEL_FACTS
+from argomle.model.stored import StoredClimatology
 from argomle.products import units
 from argomle.products.gridfile import load_dataset
 from argomle.products.maps_file import OUTSIDE_DATA
 from argomle.runner.checkpoints import MemoryWorkspace
 from argomle.runner.progress import Reporter
 from argomle.runner.session import Session
+from argomle.stages import saved
 from argomle.stages.climatology import Run
 from argomle.stages.derive import Derive
 from argomle.stages.floats import Floats, read_new_floats
 from argomle.stages.fresh_products import refuse_changed_user_files
+from argomle.stages.given_model import describe_use
 from argomle.stages.in_memory import add_profile_ids, observations_in_memory
 from argomle.stages.integrate import Integrate
 from argomle.stages.maps import Map
@@ -51,7 +59,7 @@ class Mapper:
         Print what the commands print.
     **sections
         The sections of a configuration, as mappings: `estimator="joint"`, `grid={"step": 2}`, `window`, `mean`,
-        `model`, `input` (without `paths`) and so on.
+        `model`, `input` (without `paths`) and so on. With `fitted=FILE`, `fit` takes that climatology's model.
 
     Examples
     --------
@@ -96,6 +104,8 @@ class Mapper:
         config = _changed(self._given, changes)
         if level is not None:
             config = _changed(config, {_key_for(level, config.input.variables): level})
+        if config.fitted:
+            return self._take_model(config, saved.load(config.resolve(config.fitted)).climatology, data)
         with self._session(config) as session:
             stage = Run(session, observations_in_memory(session, data))
             stage.work()
@@ -103,6 +113,94 @@ class Mapper:
             session.reporter.say(*verdict(stage.observations, product))
         self._fitted = stage.observations, product
         return self
+
+    def with_data(self, data: Any, *, mean: str | None = None) -> Self:
+        """Another mapper, with the same fit and other observations. Nothing is fitted.
+
+        Parameters
+        ----------
+        data : DataFrame, Dataset, or paths of files
+            As for `fit`. With None, the maps are the mean, with its whole error.
+        mean : "stored" or "local"
+            By default the fit's mean is kept, with its error, and observations outside the grid are not used.
+            "local" estimates the mean from `data`, which then has to be a record of some years.
+
+        Examples
+        --------
+        >>> import argomle
+        >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2016), lat=(18, 24), lon=(-44, -38))
+        >>> mapper = argomle.Mapper(grid={"step": 3, "mask_land": False}).fit(table, "temp", level=300)
+        >>> cruise = table[table.time.dt.strftime("%Y-%m") == "2016-02"]
+        >>> mapper.with_data(cruise).map().time.size
+        1
+        """
+        observations, _ = self._require_fit()
+        stored = StoredClimatology(self._whole_climatology(), "this Mapper's climatology")
+        config = load_config_for(stored, saved.settings_for_other_data(observations.config, mean))
+        return copy.copy(self)._take_model(config, stored, data)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, the observations and the settings into one NetCDF file, which also serves as `fitted`.
+
+        Parameters
+        ----------
+        path : path
+            Of the file. A mean file, covariates and a bathymetry are not saved with it, but named.
+
+        Examples
+        --------
+        >>> import argomle
+        >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2016), lat=(18, 24), lon=(-44, -38))
+        >>> argomle.Mapper(grid={"step": 3, "mask_land": False}).fit(table, "temp", level=300).save("mapper.nc")
+        >>> argomle.Mapper.load("mapper.nc").map("2016-02").temp.dims
+        ('time', 'pres', 'lat', 'lon')
+        """
+        if Path(path).expanduser().is_dir():
+            raise InputError(f"{path} is a folder. Name a file, such as {Path(path, 'mapper.nc')}.")
+        saved.save(Path(path).expanduser(), self._require_fit()[0], self._whole_climatology())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, progress: bool = False, **sections: Any) -> Self:
+        """A fitted mapper. It has the observations too, unless `path` is a bare climatology.nc: see `with_data`.
+
+        Parameters
+        ----------
+        path : path
+            What `save` has written, a climatology.nc, or the output folder of a finished run.
+        progress, **sections
+            As for a new mapper. A key that contradicts the fit is refused.
+
+        Examples
+        --------
+        >>> import argomle
+        >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2016), lat=(18, 24), lon=(-44, -38))
+        >>> config = {"input": {"levels": [300]}, "grid": {"step": 3, "mask_land": False}, "output": "out"}
+        >>> climatology = argomle.run(config, data=table)
+        >>> argomle.Mapper.load("out/climatology.nc").map().time.size  # the seasonal mean
+        12
+        """
+        loaded = saved.load(Path(path).expanduser())
+        config = saved.configuration_of(loaded, sections)
+        mapper = cls(progress=progress, **saved.settings_of_fit(loaded, config))
+        return mapper._take_model(config, loaded.climatology, None, saved.observations_of(loaded, config))
+
+    def _take_model(
+        self, config: Config, stored: StoredClimatology, data: Any, observations: IngestedObservations | None = None
+    ) -> Self:
+        with self._session(config) as session:
+            stage = Run(session, observations or observations_in_memory(session, data, stored))
+            stage.work()
+            session.reporter.say(*describe_use(stage.observations, stored.name))
+        self._fitted = stage.observations, stored.dataset.assign_attrs(argomle_keys=json.dumps(stage.keys()))
+        return self
+
+    def _whole_climatology(self) -> xr.Dataset:
+        """That of a mapper which an earlier release has pickled lacks part of the model, which its checkpoints have."""
+        observations, climatology = self._require_fit()
+        if MODEL_FACTS in climatology.attrs or observations.config.fitted:
+            return climatology
+        with self._session(observations.config) as session:
+            return Run(session, observations).result()
 
     @property
     def climatology(self) -> xr.Dataset:
@@ -344,6 +442,11 @@ class Mapper:
         observations = self._fitted[0]
         labels = [channel.label for channel in observations.channels]
         return f"<Mapper of {', '.join(labels[:3])}{', …' * (len(labels) > 3)}; {observations.grid}>"
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         """A workspace leaves its checkpoints behind when it is pickled, but a fitted mapper is worth keeping."""

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xarray
 
 CLIMATOLOGY = "climatology.nc"
+USE = "argomle_use"  # a global attribute of a copy that was made under `fitted`: the configuration of that run
 SPANS = "argomle_spans"  # a global attribute: by variable, as JSON, the first and last day of the data that were fitted
 
 
@@ -52,9 +53,9 @@ def open_climatology(path: Path) -> Iterator["StoredClimatology"]:
 class StoredClimatology:
     """Anything that is not a finished climatology of argomle gets an InputError."""
 
-    def __init__(self, dataset: "xarray.Dataset") -> None:
+    def __init__(self, dataset: "xarray.Dataset", name: str = "the dataset") -> None:
         self.dataset = dataset
-        self.name = dataset.encoding.get("source", "the dataset")
+        self.name = dataset.encoding.get("source", name)
         attributes = dataset.attrs
         is_model = MODEL_FACTS in attributes or "argomle_screen" in attributes
         if not is_model or "argomle_config" not in attributes:
@@ -63,6 +64,7 @@ class StoredClimatology:
         if any(key.startswith("part of") for key in json.loads(attributes.get("argomle_keys", "{}")).values()):
             raise InputError(f"{self.name} was merged from an unfinished fit. Finish it with `argomle run`.")
         self.configuration: dict[str, Any] = json.loads(attributes["argomle_config"])
+        self.use: dict[str, Any] = json.loads(attributes.get(USE, "{}"))
         self.spans: dict[str, list[float]] = json.loads(attributes.get(SPANS, "{}"))
         self._facts: dict[str, dict[str, Any]] = json.loads(attributes.get(MODEL_FACTS, "{}"))
 

@@ -11,7 +11,7 @@ from argomle.errors import InputError
 from argomle.files import atomic
 from argomle.model.channel import Channel
 from argomle.model.fitted import MODEL_FACTS
-from argomle.model.stored import CLIMATOLOGY, SPANS, climatology_at
+from argomle.model.stored import CLIMATOLOGY, SPANS, USE, climatology_at
 from argomle.products.fields import Fields
 from argomle.products.gridfile import Field
 from argomle.runner.compiling import compile_ahead
@@ -81,6 +81,7 @@ class Run(GridStage):
             shutil.copyfile(climatology_at(self.config.resolve(self.config.fitted)), partial)
             with netCDF4.Dataset(partial, "a") as product:
                 product.argomle_keys = json.dumps(self.keys())
+                product.setncattr(USE, json.dumps(self.config.as_dict(), sort_keys=True))
                 product.comment = f"A copy of {self.config.fitted}, which was fitted to other observations."
 
     def summary(self) -> list[str]:

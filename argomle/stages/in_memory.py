@@ -56,11 +56,11 @@ def held_in(workspace: MemoryWorkspace, on_disk: IngestedObservations) -> Ingest
         check_usable(observations)
         for level in observations.levels:
             sample = read_sample(file, level.variable, level.vertical, error_column(config, level.variable))
-            _keep(level, sample)
+            keep_sample(level, sample)
     return observations
 
 
-def _keep(level: ChannelInputs, sample: Sample) -> None:
+def keep_sample(level: ChannelInputs, sample: Sample) -> None:
     level.inputs.write(OBSERVED, Result(sample.variables() | {"profile": (("row",), sample.profile)}))
 
 

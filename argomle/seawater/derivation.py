@@ -96,7 +96,7 @@ class Derivation:
             layer = self._layer_of(line)
             needed = layer_weights(pres, Layer(min(layer.top, reference), max(layer.bottom, reference))) > 0
             transports.append(
-                sections.Transport.through(name, line, layer, pres, self.grid, mapped[needed].all(axis=0))
+                sections.Transport.through(name, line, layer, pres, self.grid, np.asarray(mapped[needed].all(axis=0)))
             )
         return transports
 

@@ -80,7 +80,7 @@ def _left_out(level: VariableLevel, nodes: np.ndarray) -> Result:
     rows = [np.empty(0, int)]
     errors = [np.empty(0)]
     for number, node in enumerate(nodes.tolist()):
-        tile = Tile(*divmod(node, level.grid.n_lon), 1, 1)
+        tile = Tile(node // level.grid.n_lon, node % level.grid.n_lon, 1, 1)
         for cell in model.cells(tile):
             neighbourhood = level.neighbourhood(tile)
             neighbourhood.interrupt()

@@ -125,8 +125,9 @@ class _MapImage(AxesImage):
         self.set_data(paint(1))
 
     def draw(self, renderer: RendererBase) -> None:
+        dots_per_inch = np.asarray(renderer.points_to_pixels(72), float).item()
         is_vector = renderer.option_scale_image()
-        zoom = _MOST_ZOOM if is_vector else min(math.ceil(renderer.points_to_pixels(72) / DPI - 1e-6), _MOST_ZOOM)
+        zoom = _MOST_ZOOM if is_vector else min(math.ceil(dots_per_inch / DPI - 1e-6), _MOST_ZOOM)
         if zoom != self._zoom:
             self._zoom = zoom
             self.set_data(self._paint(zoom))

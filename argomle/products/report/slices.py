@@ -118,9 +118,12 @@ def draw_currents(heading: str, view: View, panels: Sequence[Panel], u: np.ndarr
     typical = np.percentile(np.hypot(east, north)[known], 90) if known.any() else 0
     if typical > 0:
         spacing = block * grid.step / (view.east - view.west)  # as a share of the map's width
-        style = {"scale": typical / min(1.3 * spacing, 0.1), "width": 1.7 / axes.bbox.width, "color": INK}
+        scale = typical / min(1.3 * spacing, 0.1)
+        width = 1.7 / axes.bbox.width
         x = view.west + (lon[known] - view.west) % 360
-        arrows = axes.quiver(x, lat[known], east[known], north[known], pivot="middle", headwidth=4, **style)
+        arrows = axes.quiver(
+            x, lat[known], east[known], north[known], pivot="middle", headwidth=4, scale=scale, width=width, color=INK
+        )
         key = float(f"{typical:.1g}")
         below = -47 / axes.bbox.height
         axes.quiverkey(arrows, 0.95, below, key, f"{number(100 * key)} cm s⁻¹", labelpos="S", labelsep=0.08)

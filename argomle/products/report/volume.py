@@ -41,7 +41,7 @@ class Volume:
 
     @property
     def _axis(self) -> str:
-        return next(axis for axis in (*self._array.dims, *_AXES) if axis in _AXES and axis in self._array.coords)  # type: ignore[return-value]
+        return next(axis for axis in (*self._array.dims, *_AXES) if axis in _AXES and axis in self._array.coords)
 
     @property
     def pres(self) -> np.ndarray:

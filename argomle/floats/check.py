@@ -138,8 +138,7 @@ class _Evidence:
         }
         # A lone spike is no part of a float's offset, but errors that go on are.
         faulty = np.isin(floats.number, [number for number, day in self.gross_since.items() if np.isfinite(day)])
-        dropped = screened.copy()
-        dropped[np.ix_(faulty, columns)] = False
+        dropped = screened & ~np.outer(faulty, [channel.variable == variable for channel in channels])
         cleaned = residuals._replace(value=np.where(dropped, np.nan, residuals.value))
         self.offsets = profile_offsets(profiles, floats.number, cleaned, chosen, ~faulty & ~set_aside[floats.number])
 

@@ -4,6 +4,7 @@ input:
   paths: [argo/dac]
   variables: [temp, psal]
   levels: [10, 300, 1500]  # or rg58, the 58 Roemmich-Gilson levels
+  interpolation: sa_ct_interp
   years: [2007, 2018]
 grid: {lat: [-90, 90], lon: [-180, 180], step: 1}
 window: {radius_km: 500, min_obs: 30}

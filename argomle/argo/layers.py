@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from argomle.argo.curves import JointCurve, curve_at
 from argomle.argo.levels import ON_LEVEL, first_at_or_below, to_levels, widest_gaps
 
 SURFACE = 10.0  # dbar: a first sample no deeper than this stands for the water above it
+_NARROW_DBAR = 3.0  # between samples as close as this, all curves have the same integral
 
 
 class LeftOut(enum.IntEnum):
@@ -27,6 +29,7 @@ class Samples(NamedTuple):
     pres: np.ndarray
     values: np.ndarray
     bounds: np.ndarray  # where each profile starts, and where the last ends
+    joint: JointCurve | None = None  # the curve between them, under `sa_ct_interp`
 
     def at(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.pres.take(index, mode="clip"), self.values.take(index, mode="clip")
@@ -45,7 +48,7 @@ def integrate(
     samples: Samples, layers: Sequence[tuple[float, float]], gap: float | None, method: str = "linear"
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (layer, profile) integrals over pressure in dbar, NaN for a profile that is left out, and the verdicts."""
-    _, pres, values, bounds = samples
+    _, pres, values, bounds, _ = samples
     starts, ends, (top, bottom) = bounds[:-1], bounds[1:], np.array(layers).T[:, :, None]
     first = np.maximum(first_at_or_below(pres, bounds, top * (1 + ON_LEVEL) + 1e-9) - 1, starts)
     last = first_at_or_below(pres, bounds, bottom * (1 - ON_LEVEL))
@@ -69,22 +72,34 @@ def integrate(
             stretches[:, 1] > stretches[:, 0], np.add.reduceat(steps, stretches.ravel())[::2], 0
         )
     total += part(before_last, bottom) - part(first, top)
-    if method == "pchip":
-        from scipy.interpolate import PchipInterpolator
-
-        for profile in np.flatnonzero(whole.any(axis=0) & (ends - starts > 1)):
-            p, v = (array[starts[profile] : ends[profile]] for array in (pres, values))
-            curve = PchipInterpolator(p, v).antiderivative()
-            edges = np.hstack([top, bottom])[whole[:, profile]]
-            total[whole[:, profile], profile] = np.diff(curve(edges.clip(p[0])) + v[0] * (edges - p[0]).clip(None, 0))[
-                :, 0
-            ]
+    if method != "linear":
+        for layer, edges in enumerate(layers):
+            total[layer] += _bulge(samples, *edges)
     return total, verdict
+
+
+def _bulge(samples: Samples, top: float, bottom: float) -> np.ndarray:
+    """What each profile's curve holds in a layer beyond its straight lines, by Gauss's rule on each stretch."""
+    owner, pres, values, bounds, joint = samples
+    stretches = np.flatnonzero((owner[1:] == owner[:-1]) & (pres[1:] > top) & (pres[:-1] < bottom))
+    is_joint = (pres[stretches + 1] - pres[stretches] > _NARROW_DBAR) & (joint is not None)
+    bulge = np.zeros(len(bounds) - 1)
+    # Two points are exact for a cubic. The joint curve is a mean of cubics in the sample's number, not in pressure.
+    for upper, points, curve in ((stretches[~is_joint], 2, None), (stretches[is_joint], 6, joint)):
+        nodes, weights = np.polynomial.legendre.leggauss(points)
+        start = np.maximum(pres[upper], top)
+        half = (np.minimum(pres[upper + 1], bottom) - start) / 2
+        at = start + half * (1 + nodes[:, None])
+        slope = (values[upper + 1] - values[upper]) / (pres[upper + 1] - pres[upper])
+        line = values[upper] + slope * (at - pres[upper])
+        excess = curve_at(owner, pres, values, upper, at, curve) - line
+        bulge += np.bincount(owner[upper], half * sum(weights[:, None] * excess), minlength=len(bulge))
+    return bulge
 
 
 def first_rise(samples: Samples, reference: float, rise: float, gap: float | None) -> tuple[np.ndarray, np.ndarray]:
     """The pressure at which each profile first exceeds its value at `reference` dbar by `rise`, and the verdicts."""
-    owner, pres, values, bounds = samples
+    owner, pres, values, bounds, _ = samples
     at = np.array([reference])
     start = to_levels(owner, pres, values, len(bounds) - 1, at, np.array([np.inf]))[0]
     if reference < SURFACE:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from argomle.argo.curves import JointCurve, curve_at
 from argomle.argo.profiles import differs
 
 ON_LEVEL = 2e-7  # relative: a level such as 10.1 dbar has no exact single-precision form
@@ -37,6 +38,7 @@ def to_levels(
     gaps: np.ndarray,
     method: str = "linear",
     surface: float | None = None,
+    joint: JointCurve | None = None,
 ) -> np.ndarray:
     """The (level, profile) values of `count` profiles, or NaN, from good samples ordered by `owner`.
 
@@ -57,24 +59,24 @@ def to_levels(
     bridged = has_deeper & has_shallower & ~on_level & ((p1 - p0).round(3) <= gaps[:, None])
     with np.errstate(all="ignore"):
         result = np.where(on_level, v1, np.where(bridged, v0 + (v1 - v0) * ((level - p0) / (p1 - p0)), np.nan))
-    if method == "pchip":
-        from scipy.interpolate import PchipInterpolator
-
-        for profile in np.flatnonzero(bridged.any(axis=0)):
-            rows, wanted = slice(*bounds[profile : profile + 2]), bridged[:, profile]
-            curve = PchipInterpolator(pres[rows].astype(float), values[rows].astype(float))
-            result[wanted, profile] = curve(levels[wanted])
+    if method != "linear":
+        result[bridged] = curve_at(owner, pres, values, above[bridged], levels[np.nonzero(bridged)[0]], joint)
     result[np.isinf(result)] = np.nan
     return result
 
 
-def neighbours(owner: np.ndarray, pres: np.ndarray, rows: np.ndarray, count: int, levels: np.ndarray) -> np.ndarray:
-    """Those of `rows` that linear interpolation to the levels looks at."""
+def neighbours(
+    owner: np.ndarray, pres: np.ndarray, rows: np.ndarray, count: int, levels: np.ndarray, reach: int = 1
+) -> np.ndarray:
+    """Those of `rows` that interpolation to the levels looks at: `reach` on each side of each level."""
     if not len(rows):
         return rows
     owner, pres, rows = in_order(owner, pres, rows)
     deeper = first_at_or_below(pres, np.searchsorted(owner, np.arange(count + 1)), levels[:, None] * (1 - ON_LEVEL))
-    return rows[np.unique(np.clip([deeper - 1, deeper], 0, len(rows) - 1))]
+    is_needed = np.zeros(len(rows), bool)
+    for shift in range(-reach, reach):
+        is_needed[np.clip(deeper + shift, 0, len(rows) - 1)] = True
+    return rows[is_needed]
 
 
 def first_at_or_below(pres: np.ndarray, bounds: np.ndarray, level: np.ndarray) -> np.ndarray:

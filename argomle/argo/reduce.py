@@ -3,8 +3,10 @@
 import functools
 from typing import Any
 
+import gsw
 import numpy as np
 
+from argomle.argo.curves import Between, JointCurve, SaCtCurves
 from argomle.argo.derived import FORMULA_UNITS, Derived, definition, ingredients, measured
 from argomle.argo.exclusions import excluded
 from argomle.argo.layers import LeftOut, Samples
@@ -13,7 +15,7 @@ from argomle.argo.profiles import BLANK, NO_FLAG, PRES, TABLE, Profiles, differs
 from argomle.argo.qc import Reason, among, good_samples, is_biogeochemical, judge, usable_samples
 from argomle.argo.readers.reading import Reading, Unreadable, Unsettled
 from argomle.argo.times import calendar_months, years_later
-from argomle.argo.units import convert
+from argomle.argo.units import convert, convertible
 
 
 def reduce_profiles(profiles: Profiles, reading: Reading, levels: list[float] | None) -> tuple[np.ndarray, np.ndarray]:
@@ -118,15 +120,15 @@ class _Water:
             return found
         at, pres, method = np.array(levels), self.profiles.values[PRES], self.settings.interpolation
         if self.derived(name):
-            rows = np.flatnonzero(good)
-            if method == "linear":  # the formulas cost more than reading does, and few samples are needed
-                rows = neighbours(self.owner[rows], pres[rows], rows, self.count, at)
+            rows = np.flatnonzero(good)  # the formulas cost more than reading does, and few samples are needed
+            rows = neighbours(self.owner[rows], pres[rows], rows, self.count, at, 1 if method == "linear" else 2)
             samples = self._compute(name, rows)
         else:
             samples = self.profiles.values[name][rows]
         gaps = widest_gaps(at, self.settings.interpolation_gap)
         surface = self.settings.surface_dbar
-        return to_levels(self.owner[rows], pres[rows], samples, self.count, at, gaps, method, surface)
+        joint = self._joint_curve(name)
+        return to_levels(self.owner[rows], pres[rows], samples, self.count, at, gaps, method, surface, joint)
 
     def summarise(self, derived: Derived, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not derived.usual_reach:
@@ -149,8 +151,46 @@ class _Water:
             owner, pres, values = owner[sound], pres[sound], values[sound]
         if not len(values):
             return np.full((1, self.count), np.nan), np.full((1, self.count), LeftOut.NO_GOOD_SAMPLES)
-        samples = Samples(owner, pres.astype(float), values, np.searchsorted(owner, np.arange(self.count + 1)))
+        bounds = np.searchsorted(owner, np.arange(self.count + 1))
+        samples = Samples(owner, pres.astype(float), values, bounds, self._joint_curve(derived.name))
         return derived.summary(samples, self.settings, self.profiles.head["lat"].clip(-90, 90))
+
+    def _joint_curve(self, name: str) -> JointCurve | None:
+        """Under `sa_ct_interp`, for what follows from temperature and salinity where both are held."""
+        held = self.profiles.values
+        pair = measured("ct", held) + measured("sa", held)
+        if self.settings.interpolation != "sa_ct_interp" or not set(measured(name, held)) <= set(pair) <= held.keys():
+            return None
+        units = {part: self.reading.units.get(part) for part in pair}
+        if any(given and not convertible(given, FORMULA_UNITS[part] or "") for part, given in units.items()):
+            return None
+
+        def curve(between: Between) -> np.ndarray:
+            sa, ct = self._sa_ct_curves.at(between)
+            place = {axis: self.profiles.head[axis][between.profile] for axis in ("lat", "lon")}
+            with np.errstate(all="ignore"):
+                return self._from_sa_ct(name, {"sa": sa, "ct": ct, "pres": between.pres, **place}, as_it_is=True)
+
+        return curve
+
+    @functools.cached_property
+    def _sa_ct_curves(self) -> SaCtCurves:
+        rows = np.flatnonzero(self.good("ct") & self.good("sa"))
+        owner, pres, rows = in_order(self.owner[rows], self.profiles.values[PRES][rows].astype(float), rows)
+        return SaCtCurves(owner, pres, lambda some: (self._compute("sa", rows[some]), self._compute("ct", rows[some])))
+
+    def _from_sa_ct(self, name: str, water: dict[str, np.ndarray], as_it_is: bool) -> np.ndarray:
+        """As `_compute`, from `sa`, `ct`, `pres`, `lat` and `lon`."""
+        if name in water:
+            values = water[name]
+        elif derived := self.derived(name):
+            return derived.formula(*(self._from_sa_ct(need, water, not derived.units) for need in derived.needs))
+        elif name == "temp":
+            values = gsw.t_from_CT(water["sa"], water["ct"], water["pres"])
+        else:
+            values = gsw.SP_from_SA(water["sa"], water["pres"], water["lon"], water["lat"])
+        units, usual = self.reading.units.get(name), FORMULA_UNITS.get(name)
+        return convert(values, usual, units) if as_it_is and units and usual else values
 
     def _compute(self, name: str, rows: np.ndarray, as_it_is: bool = False) -> np.ndarray:
         """A quantity at these samples, in the units that the formulas take. Nothing is computed twice."""

@@ -195,7 +195,9 @@ class Input(Section):
     qc: Qc = Field(Qc(), description="single rules that replace the policy's")
     exclude: _Name | None = Field(None, description="a file of floats to leave out, in the grey list's format")
     flag_scale: str | None = Field(None, description="of flags whose file does not say: argo, woce, wod, odv, ...")
-    interpolation: Literal["linear", "pchip"] = Field("linear", description="how profiles are brought to the levels")
+    interpolation: Literal["linear", "pchip", "sa_ct_interp"] = Field(
+        "linear", description="between a profile's samples: linear, pchip, or TEOS-10's sa_ct_interp"
+    )
     interpolation_gap: float | None = Field(
         None, ge=0, description="widest gap to bridge, in dbar; default min(200, 25 + level/4)"
     )

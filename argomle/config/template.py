@@ -13,6 +13,7 @@ _HEAD = """\
 # A key that is commented out shows its default under this estimator; remove the `# ` before it to set it.
 """
 _SET = {"estimator": "joint", "paths": ["argo/dac"], "variables": ["temp"], "levels": [10, 300, 1500], "output": "out"}
+_SET |= {"interpolation": "sa_ct_interp"}
 _IMPLIED = implied_settings(_SET)
 
 

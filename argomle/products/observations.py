@@ -1,5 +1,6 @@
 """observations.nc: the profiles at the levels, sorted by latitude so that a band of them is one slice."""
 
+import bisect
 import hashlib
 import json
 import re
@@ -119,6 +120,7 @@ class Observations:
 
     def __init__(self, path: Path | str) -> None:
         mend = "Run `argomle ingest` to write it."
+        self._uncached: set[str] = set()
         try:
             self._file = file = netCDF4.Dataset(path)
         except OSError as error:
@@ -163,9 +165,17 @@ class Observations:
     def coordinate(self, name: str, rows: slice = slice(None)) -> np.ndarray:
         return self._file[name][rows]
 
+    def band(self, south: float, north: float) -> slice:
+        """The rows from the latitude `south` up to `north`, found without reading them all."""
+        lat = self._file["lat"]
+        return slice(*(bisect.bisect_left(range(len(self)), edge, key=lat.__getitem__) for edge in (south, north)))
+
     def values(self, variable: str, level: Level, rows: slice = slice(None)) -> np.ndarray:
         """At one of `levels_of(variable)`; NaN where a profile has no value."""
         stored, levels = self._file[stored_name(variable)], self.levels_of(variable)
+        if variable not in self._uncached:  # each chunk is read once, so the library's cache would only copy it
+            stored.set_var_chunk_cache(0)
+            self._uncached.add(variable)
         if levels == [None]:
             return stored[rows]
         if level not in levels:

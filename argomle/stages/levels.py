@@ -1,9 +1,9 @@
 """What any estimator is given of a channel: its observations, the user's gridded files, and the ways by sea."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,6 +24,7 @@ from argomle.model.channel import Channel
 from argomle.products.observations import Observations
 from argomle.runner.checkpoints import Store, Workspace
 from argomle.runner.recipes import settings_of
+from argomle.stages.covariate_values import CovariateValues
 
 OBSERVATIONS = "observations.nc"
 # Entries of a recipe that are digests.
@@ -56,19 +57,19 @@ def _read_places(file: Observations, rows: slice) -> dict[str, np.ndarray]:
 
 
 def _read_values(
-    file: Observations, variable: str, vertical: Level, error_column: str | None, rows: slice
+    file: Observations, variable: str, vertical: Level, error_column: str | None, rows: slice, kept: Any = ...
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values and their given errors. A value whose error is missing counts as missing."""
-    values = file.values(variable, vertical, rows)
+    """The values and their given errors, of the `kept` among the rows. A value whose error is missing is missing."""
+    values = file.values(variable, vertical, rows)[kept]
     errors = np.zeros(len(values))
     if error_column and len(values):
-        errors = np.abs(file.values(error_column, vertical, rows))
+        errors = np.abs(file.values(error_column, vertical, rows)[kept])
     usable = np.isfinite(values + errors)
     return np.where(usable, values, np.nan), np.where(usable, errors, 0.0)
 
 
 def _band(file: Observations, south: float, north: float) -> slice:
-    return slice(*np.searchsorted(file.coordinate("lat"), [south - SLACK, north + SLACK]))
+    return file.band(south - SLACK, north + SLACK)
 
 
 def read_sample(
@@ -93,6 +94,7 @@ class UserFiles:
     bathymetry: str | None = None
     covariates: tuple[Covariate, ...] = ()
     fitted: str | None = None  # it belongs in the recipe of a fit, as FITTED
+    levels: tuple[Level, ...] = ()  # of all the run's channels, at which a covariate is read in one go
 
 
 @dataclass(frozen=True)
@@ -184,10 +186,14 @@ class ChannelInputs:
         sea = self.sea()
         return sea.near(lat, lon, km) if sea and self.workspace.in_memory else sea
 
+    @property
+    def covariate_values(self) -> list[CovariateValues]:
+        return [CovariateValues(covariate, self.files.levels, self.workspace) for covariate in self.files.covariates]
+
     def covariates_at(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> np.ndarray:
         """(n, k), with NaN where one is missing."""
         return np.column_stack(
-            [np.empty((len(lat), 0)), *(field.at(lat, lon, days) for field in self.files.covariates)]
+            [np.empty((len(lat), 0)), *(field.at(lat, lon, days) for field in self.covariate_values)]
         )
 
     def observed(self, south: float = -90, north: float = 90, path: Path | None = None) -> Sample:
@@ -210,25 +216,52 @@ def read_table(
     channels: Sequence[ChannelInputs], south: float = -90, north: float = 90, path: Path | None = None
 ) -> ProfileTable:
     """The measurements of some channels in a band of latitude. `path` takes the place of observations.nc."""
-    first = channels[0]
-    if first.workspace.in_memory:
-        return ProfileTable.joined([channel.observed(south, north) for channel in channels])
-    with Observations(path or first.workspace.folder / OBSERVATIONS) as file:
-        rows = _band(file, south, north)
-        places = _read_places(file, rows)
-        values = np.empty((len(places["lat"]), len(channels)))
-        errors = np.empty(values.shape)
-        for number, channel in enumerate(channels):
-            column = error_column(channel.config, channel.variable)
-            values[:, number], errors[:, number] = _read_values(file, channel.variable, channel.vertical, column, rows)
-    table = ProfileTable(**places, values=values, errors=errors, withheld=np.zeros(len(values), bool))
-    table = table.take(np.flatnonzero(np.isfinite(values).any(axis=1)))
-    return table.withholding(first.withheld) if first.withheld else table
+    return _read_table(channels, south, north, path, lambda lat, _: np.ones(len(lat), bool))
 
 
 def read_table_near(
     channels: Sequence[ChannelInputs], lat: np.ndarray, lon: np.ndarray, km: float, path: Path | None = None
 ) -> ProfileTable:
     """Those that may lie within `km` of the places."""
-    band = read_table(channels, lat.min() - km / KM_PER_DEGREE, lat.max() + km / KM_PER_DEGREE, path)
-    return band.take(near(band.lat, band.lon, lat, lon, km))
+    reach = km / KM_PER_DEGREE
+    is_near = partial(near, target_lat=lat, target_lon=lon, km=km)
+    return _read_table(channels, lat.min() - reach, lat.max() + reach, path, is_near)
+
+
+def _read_table(
+    channels: Sequence[ChannelInputs],
+    south: float,
+    north: float,
+    path: Path | None,
+    is_wanted: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> ProfileTable:
+    """A band round the globe is large, so each channel is cut down to the wanted places as it is read."""
+    first = channels[0]
+    if first.workspace.in_memory:
+        bands = (channel.observed(south, north) for channel in channels)
+        return ProfileTable.joined([band.take(is_wanted(band.lat, band.lon)) for band in bands])
+    with Observations(path or first.workspace.folder / OBSERVATIONS) as file:
+        rows = _band(file, south, north)
+        places = _read_places(file, rows)
+        kept = np.flatnonzero(is_wanted(places["lat"], places["lon"]))
+        values = np.empty((len(kept), len(channels)))
+        errors = {}
+        has_value = np.zeros(len(kept), bool)
+        for number, channel in enumerate(channels):
+            name = error_column(channel.config, channel.variable)
+            column, its_errors = _read_values(file, channel.variable, channel.vertical, name, rows, kept)
+            values[:, number] = column
+            has_value |= np.isfinite(column)
+            if name:
+                errors[number] = its_errors
+    if not has_value.all():
+        values = values[has_value]
+    table = ProfileTable(
+        **{name: column[kept[has_value]] for name, column in places.items()},
+        values=values,
+        errors=np.zeros(values.shape),  # which takes no memory until it is written to
+        withheld=np.zeros(len(values), bool),
+    )
+    for number, column in errors.items():
+        table.errors[:, number] = column[has_value]
+    return table.withholding(first.withheld) if first.withheld else table

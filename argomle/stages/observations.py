@@ -102,7 +102,8 @@ class IngestedObservations:
     @cached_property
     def levels(self) -> list[ChannelInputs]:
         """Of each channel that the configuration asks for."""
-        files = open_user_files(self.config, None if self.workspace.in_memory else self.workspace.folder / "work")
+        work = None if self.workspace.in_memory else self.workspace.folder / "work"
+        files = open_user_files(self.config, work, [channel.level for channel in self.channels])
         extent = digest(self.record["slabs"])
         levels = []
         for channel in self.channels:

@@ -70,7 +70,8 @@ class Request:
         judged = WHOLE_PROFILE_VARIABLES if self.policy.whole_profile or self.policy.complete else ()
         parts = [part for name in self.stored for part in ([name] if holds(name) else ingredients(name))]
         computes_sa = "sa" in parts and not holds("sa")
-        return list(dict.fromkeys([*parts, *judged, *["temp"] * computes_sa]))
+        paired = self.settings.interpolation == "sa_ct_interp" and {"temp", "psal"} & set(parts)
+        return list(dict.fromkeys([*parts, *judged, *["temp"] * computes_sa, *(("temp", "psal") if paired else ())]))
 
     @cached_property
     def summarised(self) -> list[str]:

@@ -26,7 +26,7 @@ from argomle.runner.tasks import Task
 from argomle.stages.geography import closed_cells, ensure_geography
 from argomle.stages.levels import OBSERVATIONS
 from argomle.stages.observations import IngestedObservations
-from argomle.stages.user_files import check_covariates
+from argomle.stages.user_files import prepare_user_files
 
 BOX = 30  # degrees: the tiles of the mean
 _BOXES_ROUND = 360 // BOX
@@ -52,9 +52,8 @@ def ensure_means(session: Session, observations: IngestedObservations, levels: l
 
 def _make_means(session: Session, observations: IngestedObservations, left: list[VariableLevel]) -> None:
     first = left[0]
-    notes = check_covariates(first, *(axis[closed_cells(first) == 0] for axis in first.grid.centres()))
-    if notes and not first.withheld:
-        session.reporter.say(*notes)
+    lat, lon = (axis[closed_cells(first) == 0] for axis in first.grid.centres())
+    prepare_user_files(session, left, lat, lon, None if first.learns else first.reach_km)
     boxes = {} if first.config.mean.method == "none" else _boxes(observations, first)
     tasks = [
         Task(level.mean, f"box-{box}", _mean_tile, (level, box), cost, partial(_load_box, level, box))

@@ -3,14 +3,22 @@
 import math
 from collections.abc import Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from argomle.field.mean import LocalMean, evaluate
+from argomle.field.mean import LocalMean, Surface, evaluate
+from argomle.field.one_sided import resembles
 from argomle.field.sphere import KM_PER_DEGREE
 from argomle.field.windows import Places
 
 _ROUNDING = 1e-12  # a residual below this share of the value is zero
+
+
+class Screened(NamedTuple):
+    residuals: np.ndarray  # NaN where there is no mean
+    gross: np.ndarray  # to be set aside
+    spared: np.ndarray  # as far out, but kept
 
 
 class Anomalies:
@@ -27,9 +35,15 @@ class Anomalies:
         self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The residuals, NaN where there is no mean, and which of them are gross outliers."""
-        residuals, gross = np.full(len(lat), np.nan), np.zeros(len(lat), dtype=bool)
+        screened = self.screened(lat, lon, days, values)
+        return screened.residuals, screened.gross
+
+    def screened(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray, values: np.ndarray) -> Screened:
+        residuals = np.full(len(lat), np.nan)
+        far_out = np.zeros(len(lat), bool)
+        spared = np.zeros(len(lat), bool)
         if not len(lat):
-            return residuals, gross
+            return Screened(residuals, far_out, spared)
         places, columns = Places(lat, lon), round(360 / self.spacing)
         rows = np.minimum((lat + 90) // self.spacing, columns // 2 - 1)
         nodes = (rows * columns + (lon + 180) % 360 // self.spacing).astype(np.int64)
@@ -41,9 +55,11 @@ class Anomalies:
             for centre, own in self._by_sea(places, index, node):
                 if (surface := self.surface(*centre)) is not None:
                     residuals[own] = values[own] - evaluate(surface, places, own, days[own])
-                    gross[own] = np.abs(residuals[own]) > surface.limit
+                    far_out[own] = np.abs(residuals[own]) > surface.limit
+                    if surface.without_spared:
+                        far_out[own], spared[own] = _judged_without_spared(surface, places, own, days[own], values[own])
         residuals[np.abs(residuals) <= _ROUNDING * np.abs(values)] = 0
-        return residuals, gross & (residuals != 0)
+        return Screened(residuals, far_out & ~spared & (residuals != 0), spared)
 
     def _by_sea(
         self, places: Places, index: np.ndarray, centre: tuple[float, float]
@@ -61,6 +77,18 @@ class Anomalies:
             if not len(index := index[~reached]):
                 return
             centre = float(places.lat[index[0]]), float(places.lon[index[0]])
+
+
+def _judged_without_spared(
+    surface: Surface, places: Places, index: np.ndarray, days: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the `values` at `places[index]` are far out, and which of those are spared."""
+    assert surface.without_spared is not None
+    assert surface.spared is not None
+    residuals = values - evaluate(surface.without_spared, places, index, days)
+    far_out = np.abs(residuals) > surface.limit
+    judged = np.array([places.lat[index], places.lon[index], days, residuals])
+    return far_out, far_out & resembles(judged, surface.spared)
 
 
 def lattice_spacing(radius_km: float) -> float:

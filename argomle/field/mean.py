@@ -1,5 +1,6 @@
 """The local mean: weighted least squares on a quadratic in position, an annual cycle and a trend."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from argomle.field import calendar, seasons
+from argomle.field.one_sided import one_sided
 from argomle.field.seasons import SeasonalMean
 from argomle.field.seaways import Seaways
 from argomle.field.sphere import EARTH_RADIUS_KM, chord, frame
@@ -17,6 +19,7 @@ from argomle.field.windows import Places, Window
 FEWEST = 3000  # a window is widened until it holds this many …
 WIDEST = 2.0  # … or is this many times as wide
 _PHASE_BINS = 73
+_NEAR_CENTRE = 0.55  # radii: a surface serves no observation that is further from its centre
 _OBSERVATIONS_PER_TERM = 5
 _DAMPING = (1e-8, 1e-3, 1e-2, 0.1, 1.0, 30.0)
 
@@ -32,7 +35,10 @@ class MeanSettings:
 
 
 class Surface(NamedTuple):
-    """The mean about one place. A residual beyond `limit` is a gross outlier."""
+    """The mean about one place. A residual beyond `limit` is a gross outlier.
+
+    Where the screen has had to spare some, the mean is fitted with them, and residuals are judged by `without_spared`.
+    """
 
     lat: float
     lon: float
@@ -40,6 +46,8 @@ class Surface(NamedTuple):
     slopes: np.ndarray
     seasonal: SeasonalMean
     limit: float
+    spared: np.ndarray | None = None  # rows of their latitudes, longitudes, days and residuals from `without_spared`
+    without_spared: "Surface | None" = None
 
 
 def _quadratic(north: np.ndarray, east: np.ndarray) -> list[np.ndarray]:
@@ -57,7 +65,7 @@ def _robust_limit(residuals: np.ndarray, sd: float | None) -> float:
 class LocalMean:
     """Fits the mean about any place, from one set of observations. `before_fit` may raise, to interrupt.
 
-    With `sea`, it uses only the observations that are within reach by sea.
+    With `sea`, it uses only the observations that are within reach by sea. `floats` holds their ids, for the screen.
     """
 
     def __init__(
@@ -69,7 +77,9 @@ class LocalMean:
         settings: MeanSettings,
         before_fit: Callable[[], None] = lambda: None,
         sea: Seaways | None = None,
+        floats: np.ndarray | None = None,
     ) -> None:
+        self.floats = np.full(len(lat), -1.0) if floats is None else floats
         self.before_fit, self.sea = before_fit, sea
         self.places, self.days, self.values, self.settings = Places(lat, lon), days, values, settings
         self.phases = calendar.phase(days)
@@ -147,8 +157,17 @@ class LocalMean:
         middle = np.partition(values, len(values) // 2)[len(values) // 2]
         values = values - middle
         kept = np.abs(values) <= _robust_limit(values, self.settings.screen_sd)
+
+        def coefficients(kept: np.ndarray) -> np.ndarray:
+            return _damped_fit(design, weights * kept, values, probes, minor, min(12 + 2 * n_cycle, effective))
+
+        def surface(beta: np.ndarray) -> Surface:
+            seasonal = dataclasses.replace(result, level=middle + beta[0], cycle=np.pad(beta[cycle], (0, 12 - n_cycle)))
+            seasonal.trend = beta[-1] * seasons.DECADE / (last - first) if trend else np.nan
+            return Surface(lat, lon, radius, beta[1 : 1 + n_space], seasonal, limit)
+
         for _ in range(4):
-            beta = _damped_fit(design, weights * kept, values, probes, minor, min(12 + 2 * n_cycle, effective))
+            beta = coefficients(kept)
             residuals = values - beta @ design
             limit = max(
                 _robust_limit(residuals, self.settings.screen_sd), 1e-4 * math.sqrt(weights @ (kept * values**2))
@@ -156,9 +175,16 @@ class LocalMean:
             before, kept = kept, np.abs(residuals) <= limit
             if (before == kept).all():
                 break
-        result.level, result.cycle[:n_cycle] = middle + beta[0], beta[cycle]
-        result.trend = beta[-1] * seasons.DECADE / (last - first) if trend else np.nan
-        return Surface(lat, lon, radius, beta[1 : 1 + n_space], result, limit)
+
+        is_served = square <= (_NEAR_CENTRE * self.settings.radius_km / radius) ** 2
+        if kept[is_served].all():
+            return surface(beta)
+        judged = self.places.lat[index], self.places.lon[index], days, residuals
+        spared = one_sided(*judged, ~kept, self.floats[index])
+        if not spared[is_served].any():
+            return surface(beta)
+        with_spared = surface(coefficients(kept | spared))
+        return with_spared._replace(spared=np.array(judged)[:, spared], without_spared=surface(beta))
 
 
 def _damped_fit(

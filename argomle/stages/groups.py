@@ -59,6 +59,7 @@ class LeftOut(NamedTuple):
     observations: int  # those that are used
     screened: int  # gross outliers
     without_mean: int
+    spared: int = 0  # as far out as gross outliers, but kept: see `one_sided`
 
 
 @dataclass(frozen=True)

@@ -71,9 +71,16 @@ def _lines(
     words = [f"{counts[kind]:,} {kind.name.lower().replace('_', ' ')}" for kind in Status if counts[kind]]
     lines = [f"{label}: cells {', '.join(words)}."]
     screen = json.loads(product.argomle_screen)
-    used, gross, lost = (sum(screen.get(one.name, {}).get(key, 0) for one in channels) for key in LeftOut._fields)
+    used, gross, lost, spared = (
+        sum(screen.get(one.name, {}).get(key, 0) for one in channels) for key in LeftOut._fields
+    )
     if gross:
         lines.append(f"  set aside as gross outliers: {gross:,} of {used + gross:,} observations")
+    if spared:
+        lines.append(
+            f"  kept, though as far out as gross outliers: {spared:,} observations. They are much of one season or "
+            "place, all on one side, and from several floats. A skewed variable may need model.transform"
+        )
     if lost:
         inland = ", as when far from open water" * config.window.by_sea
         lines.append(f"  left out for want of a mean{inland}: {lost:,} observations")

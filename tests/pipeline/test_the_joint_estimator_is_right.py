@@ -268,3 +268,12 @@ def test_intervals_find_a_known_tail():
     assert found.score(np.array([2.0]), np.array([9.0]))[1:, 0] == pytest.approx(
         [-stats.t.logpdf(2, found.freedom, 0, 3 * found.scale), stats.t.cdf(2, found.freedom, 0, 3 * found.scale)]
     )
+
+
+def test_one_floats_errors_do_not_make_a_share_clearly_better():
+    errors, ones = np.random.default_rng(1).normal(size=2000), np.ones((3, 2000))
+    floats = np.repeat(np.arange(20.0), 100)
+    errors[floats == 0] += 3
+    by_share = np.array([errors, errors - 3 * (floats == 0), errors])
+    assert calibrate(by_share, ones, ones[0], floats).ocean_share == 0
+    assert calibrate(by_share, ones, ones[0], -ones[0]).ocean_share == 0.45

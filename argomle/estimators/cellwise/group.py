@@ -91,7 +91,7 @@ class CellwiseGroup(FitGroup):
 
     def left_out(self, channel: Channel) -> LeftOut | None:
         counted = self.level.mean.find(COUNTS)
-        return LeftOut(*(int(counted.attributes[name]) for name in LeftOut._fields)) if counted else None
+        return LeftOut(*(int(counted.attributes.get(name, 0)) for name in LeftOut._fields)) if counted else None
 
     def failures(self, channel: Channel) -> Counter[str]:
         _, failures = read_fits(self.level, partial=True)

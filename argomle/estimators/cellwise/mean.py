@@ -30,6 +30,7 @@ from argomle.stages.user_files import prepare_user_files
 
 BOX = 30  # degrees: the tiles of the mean
 _BOXES_ROUND = 360 // BOX
+_COUNTED = ("screened", "without_mean", "spared")
 
 
 def _checkpoints(level: VariableLevel) -> tuple[str, ...]:
@@ -117,9 +118,7 @@ def _mean_tile(loaded: tuple[Sample, np.ndarray, Seaways | None], level: Variabl
     removed = level.mean_field(sample, sea).remove(wanted, lat[cells], lon[cells])
     anomalies = removed.anomalies._replace(covariates=level.covariates_at(*removed.anomalies[:3]))
     means = {"cell": (("cell",), cells.astype(np.int32)), "curve": (("part", "cell"), removed.means)}
-    return Result(
-        {**anomalies.variables(), **means}, {"screened": removed.screened, "without_mean": removed.without_mean}
-    )
+    return Result({**anomalies.variables(), **means}, {name: getattr(removed, name) for name in _COUNTED})
 
 
 def _nodes(level: VariableLevel, sample: Sample, counts: WindowCounts) -> Result:
@@ -145,12 +144,12 @@ def _require_covariates(level: VariableLevel, sample: Sample) -> None:
 def _join(level: VariableLevel, boxes: list[int]) -> list[Result]:
     """Join a level's boxes, and count what each window holds."""
     parts = []
-    left_out = {"screened": 0, "without_mean": 0}
+    left_out = dict.fromkeys(_COUNTED, 0)
     means = np.full((STORED_ROWS, math.prod(level.grid.shape) if boxes else 0), np.nan)
     for box in boxes:
         arrays, attributes = level.mean.read(f"box-{box}")
         parts.append(Sample.of(arrays))
-        left_out = {name: count + int(attributes[name]) for name, count in left_out.items()}
+        left_out = {name: count + int(attributes.get(name, 0)) for name, count in left_out.items()}
         if "cell" in arrays:
             means[:, arrays["cell"]] = arrays["curve"]
     sample = Sample.joined(parts) if boxes else level.observed()

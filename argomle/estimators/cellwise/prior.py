@@ -164,9 +164,12 @@ def _withhold_floats(neighbourhood: Neighbourhood, nodes: Nodes, priors: dict[in
 
 
 def _join_intervals(level: VariableLevel, _: str, parts: list[str]) -> Result:
-    none = np.empty((len(shares_to_try(level.config.model.build())), 3, 0))
-    errors = np.concatenate([none, *(level.learnt.read(part).arrays.get("error", none) for part in parts)], axis=-1)
+    none = np.empty((len(shares_to_try(level.config.model.build())), 4, 0))
+    stored = [level.learnt.read(part).arrays.get("error", none) for part in parts]
+    # The parts that an earlier release has left lack the floats' ids.
+    stored = [np.pad(part, ((0, 0), (0, 4 - part.shape[1]), (0, 0)), constant_values=-1) for part in stored]
+    errors = np.concatenate([none, *stored], axis=-1)
     errors = errors[..., np.isfinite(errors).all(axis=(0, 1))]
-    residuals, variances, local_variances = errors.swapaxes(0, 1)
-    intervals = calibrate(residuals, variances, local_variances[0])
+    residuals, variances, local_variances, floats = errors.swapaxes(0, 1)
+    intervals = calibrate(residuals, variances, local_variances[0], floats[0])
     return Result({"intervals": (("part",), np.array(intervals))})

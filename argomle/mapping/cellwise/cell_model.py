@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from argomle import gp
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood, WindowRows
+from argomle.mapping.covariate_range import varies
 from argomle.mapping.joint_mean import JointMean
 from argomle.model.prior import RelativePrior
 
@@ -20,8 +21,8 @@ _PLACES_AT_ONCE = 256
 class CellModel:
     """The window about (lat, lon), without what is withheld.
 
-    It uses those of the `covariates` (by number; by default all) that enough of its observations have, and only the
-    observations that have them.
+    It uses those of the `covariates` (by number; by default all) that enough of its observations have and that vary
+    among them, and only the observations that have them.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class CellModel:
         fewest = max(neighbourhood.config.window.min_obs, _SHARE_WITH_COVARIATE * len(self.index))
         for number in range(sample.covariates.shape[1]) if covariates is None else covariates:
             having = self.index[np.isfinite(sample.covariates[self.index, number])]
-            if len(having) >= fewest:
+            if len(having) >= fewest and varies(sample.covariates[having, number]):
                 self.index = having
                 self.covariates = (*self.covariates, number)
         self.treatment = neighbourhood.treatment

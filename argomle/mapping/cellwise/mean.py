@@ -25,6 +25,7 @@ class MeanRemoved(NamedTuple):
     means: np.ndarray  # (STORED_ROWS, cells): a `SeasonalMean` for each cell
     screened: int  # gross outliers
     without_mean: int
+    spared: int = 0  # as far out as gross outliers, but kept
 
 
 class FirstMean(Protocol):
@@ -76,7 +77,7 @@ class MeanField:
             screen = settings.screen_sd if settings.screen else None
             radius = config.window.radius_km
             local = MeanSettings(radius, settings.harmonics, settings.trend, screen, given is not None, epoch)
-            self.local = LocalMean(*known[:4], local, interrupt, sea)
+            self.local = LocalMean(*known[:4], local, interrupt, sea, known.floats)
             self.lattice = Anomalies(self.local, mean_spacing(config))
 
     def at_cells(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
@@ -99,10 +100,10 @@ class MeanField:
         if not self.local:
             kept = kept.take(np.full(kept.size, not self.fits))
             return MeanRemoved(kept, means, 0, count - kept.size)
-        residuals, gross = self.lattice.of(*kept[:4])
+        residuals, gross, spared = self.lattice.screened(*kept[:4])
         kept = self.treatment.with_residuals(kept, residuals)
         kept = kept.take(np.isfinite(kept.value) & ~gross)
-        return MeanRemoved(kept, means, int(gross.sum()), count - kept.size - int(gross.sum()))
+        return MeanRemoved(kept, means, int(gross.sum()), count - kept.size - int(gross.sum()), int(spared.sum()))
 
     def _as_removed(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> np.ndarray:
         """What would be taken off an observation there."""

@@ -15,6 +15,7 @@ from argomle.gp import mixture
 from argomle.gp.kriging import Forecast
 from argomle.mapping.cellwise.cell_model import CellModel
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood, nearest
+from argomle.mapping.covariate_range import within_reach
 from argomle.model.cellwise import Cell, Learnt
 
 _MARGIN_RANGES = 5  # how far beyond its year a block looks
@@ -120,7 +121,10 @@ def share_of_mean(neighbourhood: Neighbourhood, cell: Cell, days: np.ndarray) ->
 
 
 class CellPredictor:
-    """A target that lacks a covariate is predicted by a model without it, which is fitted when it is first needed."""
+    """A target that lacks a covariate is predicted by a model without it, which is fitted when it is first needed.
+
+    So is a target whose covariate is far from all its values in the window.
+    """
 
     def __init__(self, neighbourhood: Neighbourhood, cell: Cell, model: CellModel | None = None) -> None:
         self.neighbourhood = neighbourhood
@@ -135,7 +139,8 @@ class CellPredictor:
             yield self.kriging, slice(None)
             return
         assert covariates is not None
-        present = np.isfinite(covariates[:, used]) @ (1 << np.arange(len(used)))
+        observed = self.neighbourhood.sample.covariates[self.kriging.model.index][:, used]
+        present = within_reach(covariates[:, used], observed) @ (1 << np.arange(len(used)))
         for bits in np.unique(present):
             numbers = tuple(number for place, number in enumerate(used) if bits >> place & 1)
             if numbers not in self._krigings:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from argomle.mapping.sample import float_labels
 from argomle.model.drift import SHARES
 from argomle.model.intervals import Intervals
 
@@ -38,14 +39,21 @@ def _costs(intervals: Intervals, z: np.ndarray, local: np.ndarray) -> np.ndarray
     return stretch - intervals.log_density(z * np.exp(-stretch))
 
 
-def calibrate(residuals: np.ndarray, variances: np.ndarray, local: np.ndarray) -> Intervals:
+def calibrate(
+    residuals: np.ndarray, variances: np.ndarray, local: np.ndarray, floats: np.ndarray | None = None
+) -> Intervals:
     """From the errors of floats left out, and their predicted variances: (share, error) for each of `drift.SHARES`.
 
-    `local` is the local variance at each. A share is taken only if it is clearly better than none.
+    `local` is the local variance at each. A share is taken only if it is clearly better than none. One float's
+    errors are alike, so that is judged by the sums over `floats`, which is negative where there is no id.
     """
     z = residuals / np.sqrt(variances)
     local = np.log(local)
     fitted = [_fitted(errors, local)._replace(ocean_share=share) for errors, share in zip(z, SHARES, strict=False)]
     costs = np.array([_costs(*pair, local) for pair in zip(fitted, z, strict=True)]) + 0.5 * np.log(variances)
     gains = costs[0] - costs - _WORTHWHILE * (np.arange(len(costs)) > 0)[:, None]
-    return fitted[int(np.argmax(gains.sum(axis=1) - _CLEARLY * np.sqrt(np.square(gains).sum(axis=1))))]
+    labels = float_labels(np.full(len(local), -1.0) if floats is None else floats)
+    _, number = np.unique(labels, return_inverse=True)
+    by_float = np.array([np.bincount(number, of_share) for of_share in gains])
+    standard_errors = np.sqrt(np.square(by_float).sum(axis=1))
+    return fitted[int(np.argmax(gains.sum(axis=1) - _CLEARLY * standard_errors))]

@@ -41,7 +41,7 @@ def errors_of_unseen_floats(
 ) -> np.ndarray:
     """Fit without one fifth of the training floats, and predict them with each share of `drift`.
 
-    The result is (share, 3, observation): the error, its predicted variance, and the local variance there.
+    The result is (share, 4, observation): the error, its predicted variance, the local variance there, and its float.
     The closed forms would flatter the model, whose parameters have seen the float that is left out.
     """
     neighbourhood.interrupt()
@@ -56,7 +56,7 @@ def errors_of_unseen_floats(
         if len(model.index) >= neighbourhood.config.window.min_obs:
             with contextlib.suppress(ArithmeticError, ValueError):
                 return _predicted(model, Trial(rest, lat, lon, scored, (UNSEEN,), model.window), prior)
-    return np.empty((len(shares_to_try(neighbourhood.model)), 3, 0))
+    return np.empty((len(shares_to_try(neighbourhood.model)), 4, 0))
 
 
 def _predicted(model: CellModel, trial: Trial, prior: RelativePrior | None) -> np.ndarray:
@@ -77,5 +77,5 @@ def _predicted(model: CellModel, trial: Trial, prior: RelativePrior | None) -> n
         parameters = counted_as_ocean(neighbourhood.model, fitted, share)
         tried = Intervals(scale=1.0, freedom=np.inf, ocean_share=share)
         (scores,) = trial.fitted(Cell((0, 0), 0, model.lat, model.lon, parameters, prior, tried), unscored)
-        by_share.append([scores[RESIDUAL], scores[VARIANCE], local])
+        by_share.append([scores[RESIDUAL], scores[VARIANCE], local, neighbourhood.sample.floats[trial.scored]])
     return np.array(by_share)

@@ -234,6 +234,8 @@ class Mapper:
         Returns `predicted` and `error` (the field and its standard error), and `lower` and `upper` (for a new float's
         measurement), on `point`, in the variable's units. They are NaN where there is no fit. If several variables
         were fitted, each name begins with its variable's. `outside_data` marks any times outside the data.
+        Layers that overlap have names of their own, as `heat_content_0_700_predicted`, for the points that they hold;
+        without `pres`, for all. The plain names then serve the points that lie in only one.
 
         Parameters
         ----------
@@ -255,16 +257,17 @@ class Mapper:
         stage.discard()
         where = {"lat": points.lat, "lon": points.lon, "time": calendar.to_times(points.days).astype("M8[ns]")}
         product = xr.Dataset(coords={name: ("point", values) for name, values in where.items()})
-        for variable, columns in found.items():
+        for output, columns in found.items():
+            variable = output.variable
             source = observations.sources[variable]
-            prefix = f"{variable}_" * (len(found) > 1)
+            prefix = f"{output.name}_" * bool(len(observations.verticals) > 1 or output.layer)
             for name, values in zip(COLUMNS, columns, strict=True):
                 product[prefix + name] = (
                     "point",
                     values,
                     (units.difference if name == "error" else units.on_scale)(source),
                 )
-            if (outside := stage.outside_data().get(variable)) is not None:
+            if not output.layer and (outside := stage.outside_data().get(variable)) is not None:
                 product.coords[prefix + OUTSIDE_DATA] = "point", outside
         return product.assign_attrs(coverage=coverage)
 

@@ -90,5 +90,6 @@ def _pressures(layout: Placing, chunk: Chunk, lat: np.ndarray) -> np.ndarray:
 
 def _series(column: Any) -> Any:
     if isinstance(column, pa.Array | pa.ChunkedArray):
-        return column.to_pandas()
+        has_gaps = pa.types.is_integer(column.type) and column.null_count  # as doubles, long ids would be rounded
+        return column.to_pandas(types_mapper=pd.ArrowDtype if has_gaps else None)
     return np.char.decode(column, errors="replace") if column.dtype.kind == "S" else column

@@ -12,6 +12,7 @@ from argomle.config.derive import Derive
 from argomle.config.inputs import Fetch, Input
 from argomle.config.job import Job
 from argomle.config.regions import Ensemble, Regions
+from argomle.config.transform import Transforms
 from argomle.estimators import ESTIMATORS
 from argomle.gp import model as gp
 
@@ -126,6 +127,7 @@ class Model(Section):
     precision: Literal["auto", "double"] = Field("auto", description="auto: single precision where it is safe")
     prior: bool = Field(False, description="a prior on the parameters, learnt from the run's own data; joint: true")
     calibrate: bool = Field(False, description="learn from leaving training floats out; joint: true")
+    transform: Transforms = Field({}, description="variables to fit as logarithms, as {doxy: log}; mld: log, or none")
 
     @model_validator(mode="before")
     @classmethod

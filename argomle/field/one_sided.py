@@ -20,6 +20,7 @@ _DRIFT_KM_PER_DAY = 40.0  # the most that a float drifts, …
 _DRIFT_KM = 400.0  # … and the most between two of its profiles
 _CYCLE_DAYS = 10.0
 _MOST_MISSED = 4  # cycles
+_MOST_AT_ONCE = 10_000  # observations; more are judged in two regions
 
 
 def one_sided(
@@ -42,17 +43,22 @@ def one_sided(
     if max((sides > 0).sum(), (sides < 0).sum()) <= _FEWEST_ALIKE:
         return kept
     places = EARTH_RADIUS_KM * unit_vectors(lat, lon)
+    if len(scores) > _MOST_AT_ONCE:
+        for half in np.array_split(np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable"), 2):
+            ids = None if floats is None else floats[half]
+            kept[half] = one_sided(lat[half], lon[half], days[half], scores[half], flagged[half], ids)
+        return kept
     sources = _sources(places, days, rows, floats)
     has_enough = [
         np.sum((sides[rows] == sides[row]) & (sources[rows] != sources[row])) >= _FEWEST_ALIKE for row in rows
     ]
     rows = rows[has_enough]
     near = {}
-    for row in rows:
+    for row in rows.tolist():
         near[row] = _neighbours(places, days, row, np.flatnonzero(sources != sources[row]))
         kept[row] = any(_bear_out(row, neighbours, scores, sides, sources) for neighbours in near[row])
     core = kept.copy()
-    for row in rows[~core[rows]]:
+    for row in rows[~core[rows]].tolist():
         _, in_season, _ = near[row]
         alike = in_season[core[in_season] & (sides[in_season] == sides[row])]
         kept[row] = len(alike) > 0 and _is_comparable(scores[row], scores[alike])

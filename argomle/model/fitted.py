@@ -2,7 +2,9 @@
 
 import abc
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
 
 from argomle.field.grid import Grid
 from argomle.model.channel import Channel
@@ -11,6 +13,13 @@ if TYPE_CHECKING:
     import xarray
 
 MODEL_FACTS = "argomle_model"  # a global attribute: by channel, as JSON, what a model has that is not on the grid
+
+
+class Variances(NamedTuple):
+    """Of one channel about its mean. Each is (lat, lon), or one number for all cells."""
+
+    field: np.ndarray
+    noise: np.ndarray  # what a new float's measurement adds
 
 
 class FittedModel(abc.ABC):
@@ -22,6 +31,10 @@ class FittedModel(abc.ABC):
     @abc.abstractmethod
     def channels(self) -> tuple[Channel, ...]:
         """Those that were fitted together, in the order of every result's last axis."""
+
+    def variances(self, channel: Channel) -> Variances:
+        """They turn the median of a variable that is fitted as a logarithm into its mean."""
+        raise NotImplementedError(f"{type(self).__name__} does not state its variances.")
 
     @abc.abstractmethod
     def to_dataset(self) -> "xarray.Dataset":

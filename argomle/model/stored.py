@@ -20,6 +20,7 @@ from argomle.products.provenance import check_format
 if TYPE_CHECKING:
     import xarray
 
+OF_LOG = "_of_log"  # ends the names of a logarithm's means, which stand beside those in the variable's units
 CLIMATOLOGY = "climatology.nc"
 USE = "argomle_use"  # a global attribute of a copy that was made under `fitted`: the configuration of that run
 SPANS = "argomle_spans"  # a global attribute: by variable, as JSON, the first and last day of the data that were fitted
@@ -113,9 +114,11 @@ class StoredClimatology:
                 raise InputError(f"{self.name} has no {channel.label}. Choose from what it has ({labels}).")
         return held if wanted is None else [held[held.index(channel)] for channel in wanted]
 
-    def field(self, channel: Channel, suffix: str) -> np.ndarray:
-        """(…, lat, lon), at the channel's level."""
+    def field(self, channel: Channel, suffix: str, own_units: bool = False) -> np.ndarray:
+        """(…, lat, lon), at the channel's level, and on the scale on which it was fitted unless in its `own_units`."""
         name = channel.prefix + suffix
+        if not own_units and name + OF_LOG in self.dataset:
+            name += OF_LOG
         if name not in self.dataset:
             raise InputError(f"{self.name} lacks {name}. Use the file as argomle wrote it.")
         field = self.dataset[name]

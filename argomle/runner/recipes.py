@@ -44,6 +44,7 @@ AS_RELEASED: Recipe = {
     "optimizer.method": "bfgs",
     "optimizer.tolerance": 1e-3,
 }
+_IN_THE_DATA = ("model.transform",)  # it is each variable's own, and marks the digest of its observations
 
 
 def digest(value: Any) -> str:
@@ -61,7 +62,7 @@ def settings_of(config: Config, section: str, but: tuple[str, ...] = ()) -> Reci
     for key in values:
         if isinstance(inner := getattr(settings, key), Section):
             values[key] = inner.model_dump(mode="json", exclude_none=True)
-    named = {f"{section}.{key}": value for key, value in values.items()}
+    named = {f"{section}.{key}": value for key, value in values.items() if f"{section}.{key}" not in _IN_THE_DATA}
     return {name: value for name, value in named.items() if not _as_released(name, value)}
 
 

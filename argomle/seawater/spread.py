@@ -75,7 +75,8 @@ class Spread:
     """`maps` is (time, channel, row, column) on the patch: temperature at every level, and then any salinity.
 
     A *row* of the results is one quantity at one place on its axis, in the order of `Derivation.rows`.
-    `areas` (region, row, column) weights the tile's cells in the sums that are kept of each member.
+    `areas` (region, row, column) weights the tile's cells in the sums that are kept of each member, and so do the
+    sea's `shares`, one for each row of the results.
     """
 
     def __init__(
@@ -85,6 +86,7 @@ class Spread:
         maps: np.ndarray,
         transports: Sequence[Transport],
         areas: np.ndarray,
+        shares: np.ndarray,
         members: int,
         kinds: int,
     ) -> None:
@@ -93,6 +95,7 @@ class Spread:
         self.maps = maps
         self.transports = transports
         self.areas = areas
+        self.shares = shares
         self.rows = derivation.rows()
         times = len(maps)
         size = sum(len(rows) for rows in self.rows.values())
@@ -143,6 +146,7 @@ class Spread:
             self.squares[rows, when] += np.einsum("mtrij,mtrij->rtij", errors, errors)
             self.missing[rows, when] += is_missing.sum(axis=0, dtype=np.int16).swapaxes(0, 1)
         if len(self.areas):
+            errors *= self.shares[rows]
             self.sums[rows, :, kind, when, members] = np.tensordot(errors, self.areas, ((3, 4), (1, 2))).transpose(
                 2, 3, 1, 0
             )

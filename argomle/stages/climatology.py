@@ -16,6 +16,7 @@ from argomle.products.fields import Fields
 from argomle.products.gridfile import Field
 from argomle.runner.compiling import compile_ahead
 from argomle.runner.session import Session
+from argomle.stages import own_units, sizes
 from argomle.stages.base import GridStage, missing_tiles
 from argomle.stages.given_model import describe_use
 from argomle.stages.groups import Use
@@ -44,6 +45,8 @@ class Run(GridStage):
         return {name: "part of " * self.unfinished + key for name, key in self.observations.fit_keys.items()}
 
     def work(self) -> bool:
+        if not self.config.fitted:
+            sizes.check_climatology(self.session, self.observations, self.describe(self.channels[0]))
         if not self.estimator.fit(self.session, self.groups):
             return False
         self.prepare_product()
@@ -51,6 +54,8 @@ class Run(GridStage):
 
     def prepare_product(self) -> None:
         self.prepare(self.groups, Use.MAP if self.config.fitted else Use.CLIMATOLOGY)
+        if transformed := [group for group in self.groups if any(inputs.is_logarithmic for inputs in group.inputs)]:
+            self.prepare(transformed, Use.MAP)
 
     def attributes(self) -> dict[str, Any]:
         left_out = {channel.name: self.group_of[channel].left_out(channel) for channel in self.channels}
@@ -68,10 +73,10 @@ class Run(GridStage):
         return {"month": np.arange(1, 13, dtype=np.int32)} if is_monthly else {}
 
     def describe(self, channel: Channel) -> list[Field]:
-        return self.group_of[channel].describe(channel)
+        return own_units.describe_climatology(self.group_of[channel], channel)
 
     def fields(self, channel: Channel) -> Fields:
-        return self.group_of[channel].climatology(channel, self.unfinished)
+        return own_units.climatology(self.group_of[channel], channel, self.unfinished)
 
     def write(self) -> None:
         if not self.config.fitted:

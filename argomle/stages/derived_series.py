@@ -61,8 +61,7 @@ class DerivedSeries:
         tiles = self.tiles
         values, _ = tiles.fields(row)
         values[tiles.outside] = np.nan
-        top = tiles.channels[int(np.argmin(self.derivation.column.mapped_pres))]
-        sea = cell_areas(tiles.grid) * (self.stage.group_of[top].closed_cells(top) == 0)
+        sea = cell_areas(tiles.grid) * tiles.shares[row]
         freedom = np.full(tiles.grid.shape, float(tiles.members))
         joules = joules_per_unit(self.derivation.attributes(name))
         regions = []

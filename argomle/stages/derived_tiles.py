@@ -17,7 +17,7 @@ from argomle.config.derive import Derive
 from argomle.errors import InputError
 from argomle.field.calendar import YEAR
 from argomle.field.grid import Tile
-from argomle.field.levels import axis_of
+from argomle.field.levels import Level, axis_of
 from argomle.mapping.conditioned import Conditioned
 from argomle.mapping.integrals import cell_areas
 from argomle.model.cells import NONE
@@ -30,11 +30,13 @@ from argomle.seawater.derivation import Derivation
 from argomle.seawater.patch import Patch
 from argomle.seawater.sections import Transport
 from argomle.seawater.spread import Block, Spread, whole_members
+from argomle.stages import sizes
 from argomle.stages.base import LevelStage
 from argomle.stages.ensemble import ReadMap, members_recipe, survey_tasks, usual_side
 from argomle.stages.groups import FitGroup, Load, Use
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.outside_data import Growth, growth_of, is_outside
+from argomle.stages.water import sea_shares
 
 _MOST_DRAWN = 100_000_000  # values of a patch's members, in case its channels are drawn one after another
 _MOST_DERIVED = 15_000_000  # values of a tile's quantities
@@ -98,6 +100,7 @@ class Job:
     sources: list[Source]
     transports: list[Transport]
     areas: np.ndarray  # (region, row, column), of the regions that the tile touches
+    shares: np.ndarray  # of the sea in the tile's cells, for each of `Derivation.rows`
     members: int
     kinds: int
     growth: Growth | None  # of the errors at times outside the data, on (time, channel, row, column)
@@ -122,6 +125,9 @@ class DerivedTiles:
         self.members = stage.config.ensemble.members
         self.derivation = derivation_of(settings, stage.observations)
         self.channels = [each for name in self.derivation.inputs for each in stage.channels if each.variable == name]
+        for channel in self.channels:
+            if stage.group_of[channel].inputs_of(channel).is_logarithmic:
+                raise InputError(f"derive needs {channel.variable} fitted as it is. Remove it from model.transform.")
         self.groups = list({stage.group_of[each].work: stage.group_of[each] for each in self.channels}.values())
         self.masks = np.array(list((regions or {}).values()), bool).reshape(-1, *self.grid.shape)
         self.kinds = 2 if regions and np.ptp(days) > YEAR else 1  # the second serves only a trend
@@ -131,7 +137,11 @@ class DerivedTiles:
         recipe = members_recipe(stage, days) | version_of("derive")
         recipe |= {"maps": digest(self.map_keys), "derive": settings.model_dump(mode="json", exclude_defaults=True)}
         self.key = digest(recipe)
+        self.shares: list[np.ndarray] = []  # for each row, if there are regions
         if regions:
+            levels = _levels_of_rows(self.derivation)
+            shares = sea_shares(self.groups[0].inputs[0], levels)
+            self.shares = [shares[level] for level in levels]
             recipe["regions"] = hashlib.sha256(self.masks.data).hexdigest()[:32]
         self.name = "regional" if regions else "derive"
         self.stores = {group.work: group.derived(self.name, recipe) for group in self.groups}
@@ -160,6 +170,7 @@ class DerivedTiles:
         stage = self.stage
         session = stage.session
         stage.prepare(self.groups, Use.MAP)
+        sizes.check_derived(session, self)
         transports = self.transports  # a section over land is refused before any work
         stage.prepare(self.groups, Use.ERRORS)
         with session.exclusive_lock():
@@ -202,8 +213,11 @@ class DerivedTiles:
                 loads += [of_group[tile] for of_group in loaders]
             cells = patch.tile.cells
             areas = (self.masks[:, *cells] * cell_areas(self.grid)[cells])[self._touched(patch.tile)]
+            shares = np.array([share[cells] for share in self.shares])
             growth = _growth_on(patch, growths, len(self.days))
-            job = Job(self.derivation, patch, self.days, sources, transports, areas, self.members, self.kinds, growth)
+            job = Job(
+                self.derivation, patch, self.days, sources, transports, areas, shares, self.members, self.kinds, growth
+            )
             cost = _SECONDS_EACH * int(patch.cut(self.mapped).sum()) * (len(self.days) + 24) * self.members
             load = partial(_load, self.store, cuts, index, patch, loads)
             names = patch.tile.name, f"{patch.tile.name}-transport"
@@ -225,7 +239,9 @@ class DerivedTiles:
         for tile in self.tiles:
             stop.check()
             sums[self._touched(tile), : self.kinds] += self.store.read_slice(tile.name, row).arrays["sums"]
-        cover = np.tensordot(self.masks * cell_areas(self.grid), np.isfinite(values), ((1, 2), (1, 2)))
+        cover = np.tensordot(
+            self.masks * cell_areas(self.grid) * self.shares[row], np.isfinite(values), ((1, 2), (1, 2))
+        )
         return sums / np.where(cover > 0, cover, np.nan)[:, None, :, None]
 
     def transport(self) -> tuple[np.ndarray, np.ndarray]:
@@ -238,6 +254,19 @@ class DerivedTiles:
                 value += arrays["value"]
                 errors += arrays["errors"]
         return value, np.sqrt(np.square(errors).mean(axis=-1))
+
+
+def _levels_of_rows(derivation: Derivation) -> list[Level]:
+    """Where the water of each row is. An isotherm or a density surface counts wherever there is sea."""
+    axes = derivation.coordinates()
+    levels: list[Level] = []
+    for quantity in derivation.quantities:
+        values = axes[quantity.axis].values.tolist()
+        if quantity.axis == "layer":
+            levels += derivation.column.layers
+        else:
+            levels += values if quantity.axis in ("pres", "pres_mid") else [None] * len(values)
+    return levels
 
 
 def _growth_on(patch: Patch, channels: Sequence[Growth | None], times: int) -> Growth | None:
@@ -265,7 +294,9 @@ def _load(store: Store, cuts: Sequence[str], index: int, patch: Patch, loads: Se
 
 
 def _derive_tile(loaded: Loaded, job: Job) -> list[Result]:
-    spread = Spread(job.derivation, job.patch, loaded.maps, job.transports, job.areas, job.members, job.kinds)
+    spread = Spread(
+        job.derivation, job.patch, loaded.maps, job.transports, job.areas, job.shares, job.members, job.kinds
+    )
     present = np.isfinite(loaded.maps).any(axis=0)
     wanted = []
     entries = 0

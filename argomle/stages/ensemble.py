@@ -6,10 +6,10 @@ come in two *kinds*: of the maps' errors, and of the maps of the drawn ocean, wh
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from argomle.field.grid import Grid, Tile
 from argomle.field.levels import Level
 from argomle.mapping.conditioned import Conditioned, DrawnErrors
 from argomle.mapping.integrals import cell_areas
+from argomle.mapping.scales import Drawn, Scale
 from argomle.model.channel import Channel
 from argomle.products.maps_file import Layout, read_field
 from argomle.products.tile import Variables
@@ -31,7 +32,10 @@ from argomle.series.mapped import Regression
 from argomle.stages.base import LevelStage
 from argomle.stages.groups import FitGroup, Load, Use
 from argomle.stages.outside_data import Growth, growth_on_grid, is_outside, outside_times
+from argomle.stages.own_units import scale_of
+from argomle.stages.rescaling import Rescaling, rescaling_task
 from argomle.stages.stable import Stabiliser
+from argomle.stages.water import sea_shares
 
 SAMPLE_MEMBERS = 4  # are kept at one time, to be looked at
 _TILE_DEGREES = 32  # wider tiles share more of their observations, but are fewer
@@ -39,20 +43,24 @@ _SIDES = (3, 16)
 _LEAST_FREEDOM = 5  # a cell's fit may say less than this, but its neighbours' fits are used too
 _MOST_KEPT = 20_000_000  # values in a tile that keeps its members
 
-ReadMap = Callable[[Channel], np.ndarray]  # a channel's mapped field, (time, lat, lon)
+
+class ReadMap(Protocol):
+    def __call__(self, channel: Channel, suffix: str = "") -> np.ndarray:
+        """A channel's mapped field, or with "_error" its standard error: (time, lat, lon)."""
 
 
 class Loaded(NamedTuple):
     conditioned: Conditioned
     present: np.ndarray  # (channel, time, row, column): where the map has a value
+    rescalings: list[Rescaling | None]  # by channel
 
 
 def map_reader(path: Path, layout: Layout) -> ReadMap:
     return partial(_read_map, path, {name: layout.levels(name) for name in layout.variables})
 
 
-def _read_map(path: Path, levels: Mapping[str, list[Level]], channel: Channel) -> np.ndarray:
-    return read_field(path, channel.prefix, levels[channel.prefix].index(channel.level))
+def _read_map(path: Path, levels: Mapping[str, list[Level]], channel: Channel, suffix: str = "") -> np.ndarray:
+    return read_field(path, channel.prefix + suffix, levels[channel.prefix].index(channel.level))
 
 
 def years_of(days: np.ndarray) -> np.ndarray:
@@ -116,20 +124,46 @@ class Ensemble:
         self._drawn = members_recipe(stage, days)
         settings = self._drawn | {"keep": keep, "harmonics": config.trends.harmonics}
         settings["regions"] = hashlib.sha256(self.masks.data).hexdigest()[:32]
-        self.stores = {group.work: group.derived("ensemble", settings) for group in groups}
+        self.scales = {inputs.channel: scale_of(inputs) for group in groups for inputs in group.inputs}
+        self.shares = sea_shares(groups[0].inputs[0], [channel.level for channel in self.scales])
+        self.stores = {
+            group.work: group.derived("ensemble", settings | self._rescaled(group) | self._weighted(group))
+            for group in groups
+        }
         self._tiles: dict[Path, dict[Tile, float]] = {}
         self._growths: dict[Channel, Growth | None] = {}
+
+    def _rescaled(self, group: FitGroup) -> dict[str, str]:
+        """For recipes: the names of the scales of those channels that have one."""
+        return {channel.name: self.scales[channel].name for channel in group.channels if self.scales[channel].name}
+
+    def _weighted(self, group: FitGroup) -> dict[str, bool]:
+        """For recipes. Earlier releases counted every cell whole."""
+        is_partly_dry = any((self.shares[channel.level] < 1).any() for channel in group.channels)
+        return {"by the sea's share": True} if is_partly_dry else {}
+
+    def sea_areas(self, channel: Channel) -> np.ndarray:
+        """(lat, lon), in m²."""
+        return np.asarray(cell_areas(self.grid) * self.shares[channel.level])
 
     def keys(self) -> dict[str, str]:
         """What the members depend on."""
         stable = {"stable": True} if Stabiliser.of(self.stage.observations) else {}
-        drawn = digest(self._drawn | version_of("ensemble") | stable)
-        return {channel.name: f"{group.key} {drawn}" for group in self.groups for channel in group.channels}
+        keys: dict[str, str] = {}
+        for group in self.groups:
+            drawn = digest(self._drawn | version_of("ensemble") | stable | self._rescaled(group))
+            keys |= {channel.name: f"{group.key} {drawn}" for channel in group.channels}
+        return keys
 
     def work(self) -> bool:
         session = self.stage.session
         self.stage.prepare(self.groups, Use.ERRORS)
         surveys = survey_tasks(self.stage, self.groups, self.stores, self.read)
+        surveys += [
+            rescaling_task(self.stores[self.stage.group_of[channel].work], channel, self.read, self._growth(channel))
+            for channel, scale in self.scales.items()
+            if scale.name
+        ]
         with session.exclusive_lock():
             session.run("reading the maps", "", surveys)
         tasks = [task for group in self.groups for task in self._tasks(group)]
@@ -155,10 +189,12 @@ class Ensemble:
         store = self.stores[group.work]
         costs = self.tiles(group)
         outside = [is_outside(self.stage.observations, channel.variable, self.days) for channel in group.channels]
+        scales = [self.scales[channel] for channel in group.channels]
         tasks = []
         for (tile, cost), load in zip(costs.items(), group.loaders(costs, Use.ERRORS, store), strict=True):
-            arguments = group, tile, self.days, self.masks[:, *tile.cells], self.keep, outside
-            with_presence = partial(_load_tile, load, group, tile, store, len(self.days))
+            shares = np.array([self.shares[channel.level][tile.cells] for channel in group.channels])
+            arguments = group, tile, self.days, self.masks[:, *tile.cells], shares, self.keep, outside
+            with_presence = partial(_load_tile, load, group, tile, store, len(self.days), scales)
             tasks.append(Task(store, tile.name, _ensemble_tile, arguments, cost, with_presence))
         return tasks
 
@@ -231,9 +267,12 @@ def _packed_presence(group: FitGroup, store: Store, channel: Channel) -> np.ndar
     return store.read(group.survey_name(channel)).arrays["present"].view(np.uint8)
 
 
-def _load_tile(load: Load, group: FitGroup, tile: Tile, store: Store, times: int) -> Loaded:
+def _load_tile(load: Load, group: FitGroup, tile: Tile, store: Store, times: int, scales: Sequence[Scale]) -> Loaded:
     packed = np.array([_packed_presence(group, store, channel)[:, *tile.cells].copy() for channel in group.channels])
-    return Loaded(load(), np.unpackbits(packed, axis=1, count=times) > 0)
+    rescalings = [
+        Rescaling.read(scale, store, channel, tile) for scale, channel in zip(scales, group.channels, strict=True)
+    ]
+    return Loaded(load(), np.unpackbits(packed, axis=1, count=times) > 0, rescalings)
 
 
 class _Tally:
@@ -265,14 +304,17 @@ class _Tally:
         self.unit = 0.0  # a power of two near the errors' size, so that single precision holds them in any units
         self._weights: dict[bytes, np.ndarray] = {}  # of the trend, by the times that are mapped
 
-    def add(self, drawn: DrawnErrors, channel: int, sampled_time: int) -> None:
+    def add(self, drawn: DrawnErrors, channel: int, sampled_time: int, rescaling: Rescaling | None) -> None:
         members = slice(drawn.members.start, drawn.members.stop)
         for number, place in enumerate(zip(drawn.rows, drawn.columns, strict=True)):
             mapped = self.present[:, *place]
             if not mapped.any():
                 continue
-            errors = drawn.errors[number, ..., channel]
-            kinds = np.where(mapped[:, None], [errors, drawn.of_chance[number, ..., channel]], 0)
+            of_cell = Drawn(drawn.errors[number, ..., channel], drawn.of_chance[number, ..., channel])
+            if rescaling:
+                of_cell = rescaling.of(of_cell, place)
+            errors = of_cell.errors
+            kinds = np.where(mapped[:, None], of_cell, 0)
             for region in np.flatnonzero(self.areas[:, *place]):
                 self.sums[region, ..., members] += self.areas[region, *place] * kinds
             counted = mapped & ~self.outside
@@ -310,6 +352,7 @@ def _ensemble_tile(
     tile: Tile,
     days: np.ndarray,
     masks: np.ndarray,
+    shares: np.ndarray,
     keep: bool,
     outside: Sequence[np.ndarray],
 ) -> Result:
@@ -317,11 +360,11 @@ def _ensemble_tile(
     areas = (masks * cell_areas(group.grid)[tile.cells])[masks.any(axis=(1, 2))]
     regression = Regression(years_of(days), config.trends.harmonics)
     tallies = [
-        _Tally(areas, present, times, regression, config.ensemble.members, keep)
-        for present, times in zip(loaded.present, outside, strict=True)
+        _Tally(areas * share, present, times, regression, config.ensemble.members, keep)
+        for share, present, times in zip(shares, loaded.present, outside, strict=True)
     ]
     wanted = np.asarray(loaded.present.any(axis=(0, 1)))
     for drawn in loaded.conditioned.draw_errors(tile, days, wanted, group.covariates_at):
         for channel, tally in enumerate(tallies):
-            tally.add(drawn, channel, sample_time(days))
+            tally.add(drawn, channel, sample_time(days), loaded.rescalings[channel])
     return group.packed([tally.variables() for tally in tallies])

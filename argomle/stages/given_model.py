@@ -111,6 +111,8 @@ def _describe(observations: "IngestedObservations", label: str, channels: list[C
     lines = [f"{label}: {cells:,} cells can be mapped, from {left_out.observations:,} observations."]
     if left_out.screened:
         lines.append(f"  set aside as gross outliers: {left_out.screened:,} observations")
+    if left_out.spared:
+        lines.append(f"  kept, though as far out: {left_out.spared:,} observations of one season or place, on one side")
     is_stored = observations.config.mean.method == STORED
     if left_out.without_mean:
         why = ", as outside the grid" * is_stored

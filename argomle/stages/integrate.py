@@ -15,7 +15,6 @@ from argomle.field.levels import Layer, describe_level
 from argomle.gridded.mask import read_mask
 from argomle.mapping.integrals import (
     RegionalSeries,
-    cell_areas,
     in_box,
     regional_series,
     statistics,
@@ -28,6 +27,7 @@ from argomle.products.integrals import Results, in_heat_units, integrals_dataset
 from argomle.products.maps_file import read_layout
 from argomle.products.observations import stored_name
 from argomle.runner.session import Session
+from argomle.stages import sizes
 from argomle.stages.base import LevelStage
 from argomle.stages.derived_series import DerivedSeries, settings_to_integrate
 from argomle.stages.ensemble import Ensemble, ReadMap, map_reader, sample_time, years_of
@@ -35,13 +35,13 @@ from argomle.stages.groups import Use
 from argomle.stages.maps import Map
 from argomle.stages.members import ENSEMBLE, SAMPLE, Members
 from argomle.stages.outside_data import describe_outside, is_outside
+from argomle.stages.water import notes_on_depth
 
 if TYPE_CHECKING:
     import xarray
 
 _ADDITIVE = ("heat_content", "steric_height")  # over layers, as is anything in J m-2
 _MOST_LINES = 24
-_MOST_IN_MEMORY = 500_000_000
 
 
 class ChannelSeries(NamedTuple):
@@ -95,17 +95,14 @@ class Integrate(LevelStage):
         super().__init__(session, maps.observations if maps else None)
         self.masks = region_masks(self.config, self.observations.grid)
         if maps:
-            if self.config.ensemble.keep:
-                _refuse_oversized(
-                    self.config.ensemble.members * len(maps.days) * len(self.channels) * self.masks[ALL].size
-                )
             self.days = maps.days
-            self.read = maps.values
+            self.read: ReadMap = maps.values
             map_keys = maps.keys()
         else:
             self.days, self.read = current_maps(Map(dataclasses.replace(session, overwrite=False), self.observations))
             map_keys = read_layout(session.output / Map.product).keys
         self.ensemble = Ensemble(self, self.groups, self.days, self.read, self.masks, self.config.ensemble.keep)
+        sizes.check_ensemble(session, self.ensemble, with_series=True)
         for work, store in self.ensemble.stores.items():
             self.discard_other_variants("ensemble-*", work, [store.folder])
         settings = settings_to_integrate(self)
@@ -129,10 +126,12 @@ class Integrate(LevelStage):
 
     def _series(self, channel: Channel) -> ChannelSeries:
         field = self.read(channel)
-        sample = field[sample_time(self.days)] + self.ensemble.sample_errors(channel)
+        sample = self.ensemble.scales[channel].bounded(
+            field[sample_time(self.days)] + self.ensemble.sample_errors(channel)
+        )
         field[is_outside(self.observations, channel.variable, self.days)] = np.nan
         freedom = self.ensemble.freedom(channel)
-        sea = cell_areas(self.observations.grid) * (self.group_of[channel].closed_cells(channel) == 0)
+        sea = self.ensemble.sea_areas(channel)
         regions = [
             regional_series(field, sea * mask, errors, freedom)
             for mask, errors in zip(self.masks.values(), self.ensemble.regional_errors(channel), strict=True)
@@ -172,10 +171,13 @@ class Integrate(LevelStage):
         for variable in self.observations.verticals:
             channels = [channel for channel in self.channels if channel.variable == variable]
             self.results += self._results(channels, [series[channel].regions for channel in channels])
-        mapped = np.any([of_channel.mapped for of_channel in series.values()], axis=0)
+        mapped = np.max([self.ensemble.sea_areas(channel) * series[channel].mapped for channel in series], axis=0)
         self.sample = {channel: of_channel.sample for channel, of_channel in series.items()}
-        areas = {name: float(cell_areas(grid)[mask & mapped].sum()) for name, mask in self.masks.items()}
+        areas = {name: float(mapped[mask].sum()) for name, mask in self.masks.items()}
         product = integrals_dataset(grid, areas, self.days, self.results, self.attributes())
+        if warnings := notes_on_depth(self.observations.levels, self.read):
+            self.lines += warnings
+            product.attrs["comment"] = " ".join(warnings)
         if self.derived is None:
             return product
         self.lines.append(f"Derived, and integrated too: {', '.join(self.derived.derivation.names)}.")
@@ -209,14 +211,6 @@ class Integrate(LevelStage):
         lines += describe_outside(self.observations, self.days, "times", "They are left out.")
         where = f"The series, with standard errors from {self.ensemble.members:,} members, are in {self.path}"
         return [*lines, *self.lines, *self.estimator.warnings("integrate"), where]
-
-
-def _refuse_oversized(values: int) -> None:
-    if values > _MOST_IN_MEMORY:
-        raise InputError(
-            f"this ensemble would take {values * 12 / 1e9:,.0f} GB of memory. Ask for fewer times or members, or let "
-            "`argomle integrate` write it with ensemble.keep."
-        )
 
 
 def _label(results: Results, number: int) -> str:

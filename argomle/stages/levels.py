@@ -25,6 +25,7 @@ from argomle.products.observations import Observations
 from argomle.runner.checkpoints import Store, Workspace
 from argomle.runner.recipes import settings_of
 from argomle.stages.covariate_values import CovariateValues
+from argomle.stages.transforms import MARK, is_logarithmic, logarithms
 
 OBSERVATIONS = "observations.nc"
 # Entries of a recipe that are digests.
@@ -106,7 +107,7 @@ class ChannelInputs:
     grid: Grid
     variable: str
     vertical: Level
-    data: str  # a digest of its observations
+    data: str  # a digest of its observations, marked if they are transformed
     epoch: float  # the middle of their span
     extent: str = ""  # a digest of the inputs, which decide the region that matters
     units: str | None = None
@@ -130,6 +131,11 @@ class ChannelInputs:
     def learns(self) -> bool:
         """Whether something is learnt from all the observations, also from those far outside the grid."""
         return not self.config.fitted and (self.config.model.prior or self.config.model.calibrate)
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """If so, all that an estimator reads of it is of the logarithm, and `own_units` turns the results back."""
+        return is_logarithmic(self.config, self.variable)
 
     def withholding(self, share: Withheld) -> Self:
         return dataclasses.replace(self, withheld=share)
@@ -166,7 +172,10 @@ class ChannelInputs:
         if not self.files.mean:
             return None
         path = self.config.resolve(self.config.mean.path or "")
-        return _read_mean(path, self.variable, self.vertical, self.name_in_mean_file, self.units, self.files.mean)
+        mean = _read_mean(path, self.variable, self.vertical, self.name_in_mean_file, self.units, self.files.mean)
+        if self.is_logarithmic:
+            return dataclasses.replace(mean, values=np.log(np.where(mean.values > 0, mean.values, np.nan)))
+        return mean
 
     def has_sea(self) -> bool:
         return self.seas.has(self.sea_name)
@@ -196,8 +205,33 @@ class ChannelInputs:
             [np.empty((len(lat), 0)), *(field.at(lat, lon, days) for field in self.covariate_values)]
         )
 
+    def all_values(self, path: Path | None = None) -> np.ndarray:
+        """In the variable's own units."""
+        if self.workspace.in_memory:
+            return self.measured().value
+        with Observations(path or self.workspace.folder / OBSERVATIONS) as file:
+            values = file.values(self.variable, self.vertical)
+        return values[np.isfinite(values)]
+
+    def on_fitted_scale(
+        self, values: np.ndarray, errors: np.ndarray, path: Path | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if not self.is_logarithmic:
+            return values, errors
+        return logarithms(values, errors, partial(self.all_values, path), self.label)
+
+    def is_intact(self) -> bool:
+        """Whether its observations are still those that were ingested."""
+        return self.measured().digest() == self.data.removeprefix(MARK)
+
     def observed(self, south: float = -90, north: float = 90, path: Path | None = None) -> Sample:
-        """The measurements in a band of latitude."""
+        """The measurements in a band of latitude, on the scale on which they are fitted."""
+        sample = self.measured(south, north, path)
+        values, errors = self.on_fitted_scale(sample.value, sample.errors, path)
+        return sample._replace(value=values, errors=errors)
+
+    def measured(self, south: float = -90, north: float = 90, path: Path | None = None) -> Sample:
+        """The same in the variable's own units."""
         if self.workspace.in_memory:
             sample = Sample.of(self.inputs.read_rows(OBSERVED, south - SLACK, north + SLACK)[0])
         else:
@@ -249,7 +283,8 @@ def _read_table(
         has_value = np.zeros(len(kept), bool)
         for number, channel in enumerate(channels):
             name = error_column(channel.config, channel.variable)
-            column, its_errors = _read_values(file, channel.variable, channel.vertical, name, rows, kept)
+            measured = _read_values(file, channel.variable, channel.vertical, name, rows, kept)
+            column, its_errors = channel.on_fitted_scale(*measured, path)
             values[:, number] = column
             has_value |= np.isfinite(column)
             if name:

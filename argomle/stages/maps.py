@@ -1,33 +1,33 @@
 """The stage `map`: the field and its error in every cell, into maps.nc."""
 
 import dataclasses
-import math
+from collections import Counter
 
 import numpy as np
 
 from argomle.config import Config
-from argomle.errors import InputError
 from argomle.field import calendar
 from argomle.field.grid import Tile
 from argomle.mapping.conditioned import Conditioned
+from argomle.mapping.scales import NonNegative
 from argomle.model.channel import Channel
 from argomle.products.fields import Fields, map_fields
 from argomle.products.gridfile import Extra, Field
-from argomle.products.maps_file import OUTSIDE_DATA, OUTSIDE_DATA_ATTRIBUTES
+from argomle.products.maps_file import OUTSIDE_DATA, OUTSIDE_DATA_ATTRIBUTES, read_field
 from argomle.products.observations import stored_name
 from argomle.runner.checkpoints import Result
 from argomle.runner.merging import paste_tiles
 from argomle.runner.recipes import Recipe, digest
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
+from argomle.stages import own_units, sizes
 from argomle.stages.base import GridStage, tile_tasks
 from argomle.stages.fresh_products import note_on_replacing_maps
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.outside_data import describe_outside, growth_on_grid, outside_times
 from argomle.stages.stable import STABILISED, Stabiliser, WaterColumn, describe_stability
-
-_MOST_VALUES = 500_000_000  # times × cells
+from argomle.stages.water import notes_on_depth
 
 
 def map_times(config: Config, span: tuple[float, float]) -> np.ndarray:
@@ -44,11 +44,7 @@ class Map(GridStage):
 
     def __init__(self, session: Session, observations: IngestedObservations | None = None) -> None:
         super().__init__(session, observations)
-        self.days = days = map_times(self.config, self.observations.span)
-        if len(days) * math.prod(self.observations.grid.shape) > _MOST_VALUES:
-            raise InputError(
-                f"{len(days):,} times on this grid are over {_MOST_VALUES:,} values a level. Set map.times."
-            )
+        self.days = map_times(self.config, self.observations.span)
         self.stabiliser = Stabiliser.of(self.observations)
         self.mapping = self.stabiliser.in_place_of(self.groups) if self.stabiliser else self.groups
         self.mapped_by = {channel: group for group in self.mapping for channel in group.channels}
@@ -79,6 +75,7 @@ class Map(GridStage):
 
     def work(self) -> bool:
         self.prepare(self.mapping, Use.MAP)
+        sizes.check_maps(self.session, self.mapping, len(self.days), self.stores)
         tasks = [task for group in self.mapping for task in self._tasks(group)]
         return self.session.run("map", "tiles", tasks, share=True, uses_engine=True)
 
@@ -99,21 +96,21 @@ class Map(GridStage):
         return flags
 
     def describe(self, channel: Channel) -> list[Field]:
-        return map_fields(channel.source)
+        return own_units.with_comment(map_fields(channel.source), self.group_of[channel].inputs_of(channel))
 
-    def values(self, channel: Channel) -> np.ndarray:
-        """The mapped field, (time, lat, lon), from the tiles."""
-        return self.fields(channel)[""]
+    def values(self, channel: Channel, suffix: str = "") -> np.ndarray:
+        """The mapped field or another of its `fields`, (time, lat, lon), from the tiles."""
+        return self.fields(channel)[suffix]
 
     def fields(self, channel: Channel) -> Fields:
         group = self.mapped_by[channel]
-        mapped = group.read_map(self.stores[group.work], channel, self.days)
-        error = mapped.error[..., 0]
+        mapped = own_units.read_map(group, self.stores[group.work], channel, self.days)
+        error = mapped.error
         if growth := growth_on_grid(self.observations, channel, self.days):
             error = np.hypot(error, growth.added_deviation(error))
         return {
-            "": mapped.value[..., 0],
-            "_anomaly": mapped.anomaly[..., 0],
+            "": mapped.value,
+            "_anomaly": mapped.anomaly,
             "_error": error,
             "_borrowed": group.sources(channel),
         }
@@ -123,6 +120,16 @@ class Map(GridStage):
         super().write()
         if notes:
             self.session.reporter.say(*notes)
+
+    def _stored(self, channel: Channel) -> np.ndarray:
+        return read_field(self.path, channel.prefix, self.observations.verticals[channel.variable].index(channel.level))
+
+    def _notes_on_zeros(self) -> list[str]:
+        zeros = Counter[str]()
+        for inputs in self.observations.levels:
+            if type(own_units.scale_of(inputs)) is NonNegative:
+                zeros[inputs.variable] += int((self._stored(inputs.channel) == 0).sum())
+        return [own_units.note_on_zeros(variable, count) for variable, count in zeros.items() if count]
 
     def summary(self) -> list[str]:
         first, last = calendar.to_times(self.days[[0, -1]]).astype("datetime64[D]")
@@ -134,6 +141,7 @@ class Map(GridStage):
 
             with xr.open_dataset(self.path, decode_times=False, decode_timedelta=False, cache=False) as maps:
                 notes += describe_stability(self.observations, maps)
+        notes += self._notes_on_zeros() + notes_on_depth(self.observations.levels, self._stored)
         return [*notes, f"Maps {when} are in {self.path}"]
 
 

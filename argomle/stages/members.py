@@ -59,7 +59,7 @@ class Members:
             field = mapped(channel)[:, *tile.cells]
             if np.isnan(field).all():
                 return np.full((*shape, *tile.shape), np.nan)
-            return field + ensemble.kept_errors(channel, tile)
+            return ensemble.scales[channel].bounded(field + ensemble.kept_errors(channel, tile))
 
         def tiled(channel: Channel) -> Any:
             rows: dict[int, list[Any]] = {}

@@ -43,6 +43,15 @@ from argomle.stages.levels import (
     error_column,
     read_sample,
 )
+from argomle.stages.transforms import (
+    DEFAULTS,
+    MARK,
+    default_transforms,
+    has_other_transform,
+    implied_transforms,
+    is_logarithmic,
+    require_known_variables,
+)
 from argomle.stages.user_files import open_user_files, with_user_files
 
 _STAGED = Path("work", "observations.nc")  # read, and not yet allowed to replace the one in use
@@ -71,6 +80,9 @@ class IngestedObservations:
         if self.config.model.noise == "auto":
             noise = "arma11" if self.counts["floats"] else "gaussian"
             object.__setattr__(self, "config", load_config(self.config, [f"model.noise={noise}"]))
+        if implied := implied_transforms(self.config, self.record):
+            overrides = [f"model.transform.{variable}={kind}" for variable, kind in implied.items()]
+            object.__setattr__(self, "config", load_config(self.config, overrides))
 
     @classmethod
     def read(cls, config: Config, path: Path) -> "IngestedObservations | None":
@@ -114,7 +126,7 @@ class IngestedObservations:
                 self.grid,
                 channel.variable,
                 channel.level,
-                data,
+                MARK * is_logarithmic(self.config, channel.variable) + data,
                 epoch=(first + last) / 2,
                 extent=extent,
                 units=channel.units,
@@ -312,7 +324,9 @@ def check_usable(observations: IngestedObservations) -> None:
     if observations.config.fitted:
         with observations.workspace.fitted() as stored:
             require_same_units(stored, observations.channels)
-    elif model.build().needs_floats and not observations.counts["floats"]:
+        return
+    require_known_variables(observations.config, observations.held)
+    if model.build().needs_floats and not observations.counts["floats"]:
         raise InputError(
             f"model.noise `{model.noise}` follows each float, and the input has no float ids. "
             "Name their column with input.columns: {float_id: ...}, or choose another noise."
@@ -343,16 +357,23 @@ def read_inputs(
         session.reporter.say(*report.lines())
     with Observations(path) as file:
         held = [(variable, vertical) for variable in file.variables for vertical in file.levels_of(variable)]
+        defaults = default_transforms(file, _earlier_defaults(session))
     found = dict(session.each("", functools.partial(_describe_level, path, errors), held))
     levels = {level_name(*level): found[level] for level in held}
     with atomic(path) as partial:
         path.replace(partial)
         with netCDF4.Dataset(partial, "a") as file:
-            file.argomle_record = json.dumps(wanted | {"slabs": levels})
+            file.argomle_record = json.dumps(wanted | {"slabs": levels} | ({DEFAULTS: defaults} if defaults else {}))
     session.note_progress("ingest")
     observations = IngestedObservations.read(config, path)
     assert observations is not None
     return observations
+
+
+def _earlier_defaults(session: Session) -> dict[str, str]:
+    """The transforms that the output folder's variables have had by default. Under earlier releases they had none."""
+    earlier = IngestedObservations.read(session.config, session.output / OBSERVATIONS)
+    return dict.fromkeys(earlier.held, "none") | earlier.record.get(DEFAULTS, {}) if earlier else {}
 
 
 def _describe_level(path: Path, errors: dict[str, str], level: tuple[str, Level]) -> list[Any]:
@@ -376,6 +397,8 @@ def _conflicts(observations: IngestedObservations, causes: list[str]) -> tuple[l
                 BATHYMETRY: ["grid.bathymetry is not the file that was used"],
                 COVARIATES: ["mean.covariates are not the fields that were used"],
             }
+            if has_other_transform(other, group.fit.recipe):
+                named[DATA] = [*causes, "model.transform has changed"]
             for name, text in differences(other, group.fit.recipe).items():
                 changes += named.get(name, [text])
     return groups, list(dict.fromkeys(changes))

@@ -13,6 +13,7 @@ from argomle.field import calendar
 from argomle.field.grid import Grid
 from argomle.field.seasons import DECADE
 from argomle.model.channel import Channel
+from argomle.stages import own_units
 from argomle.stages.observations import IngestedObservations
 
 
@@ -70,6 +71,10 @@ class Growth(NamedTuple):
     def added_deviation(self, error: np.ndarray) -> np.ndarray:
         return np.asarray(np.hypot(self.trend, error) * self.decades)
 
+    def undone(self, grown: np.ndarray) -> np.ndarray:
+        """The errors from which these have grown."""
+        return np.asarray(np.sqrt(np.maximum(grown**2 - (self.trend * self.decades) ** 2, 0) / (1 + self.decades**2)))
+
     def of_members(self, errors: np.ndarray, seed: int, first: int = 0) -> np.ndarray:
         """Drawn `errors` (member, …) with the grown variance. In a member, every cell's trend goes on alike.
 
@@ -93,9 +98,9 @@ def growth_of(observations: IngestedObservations, channel: Channel, days: np.nda
 
 def _fitted_trend(observations: IngestedObservations, channel: Channel) -> np.ndarray | None:
     if not observations.config.fitted:
-        return observations.group_of[channel].climatology(channel).get("_trend")
+        return own_units.climatology(observations.group_of[channel], channel, unfinished=False).get("_trend")
     with observations.workspace.fitted() as stored:
-        return stored.field(channel, "_trend") if f"{channel.prefix}_trend" in stored.dataset else None
+        return stored.field(channel, "_trend", own_units=True) if f"{channel.prefix}_trend" in stored.dataset else None
 
 
 def growth_on_grid(observations: IngestedObservations, channel: Channel, days: np.ndarray) -> Growth | None:

@@ -16,12 +16,15 @@ from argomle.model.cells import LAND, NONE, nearest_cells
 from argomle.model.channel import Channel
 from argomle.runner.checkpoints import Result
 from argomle.runner.merging import join_rows
+from argomle.runner.recipes import Recipe
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
+from argomle.stages import own_units
 from argomle.stages.base import LevelStage, tile_tasks
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.outside_data import growth_of, is_outside, outside_times
+from argomle.stages.point_levels import Output, in_layer, output_of, overlap
 from argomle.stages.stable import Stabiliser
 
 COLUMNS = mapping.Predicted._fields
@@ -29,12 +32,13 @@ _SECONDS_PER_POINT = 2e-5
 
 
 class Points(NamedTuple):
-    """NaN marks what is missing. `pres` is None where the table has no pressure."""
+    """NaN marks what is missing. `pres` is None where the table has no pressure, and `layers` where it names none."""
 
     lat: np.ndarray
     lon: np.ndarray
     days: np.ndarray
     pres: np.ndarray | None = None
+    layers: np.ndarray | None = None  # (point, 2): the top and the bottom
 
     def digest(self) -> str:
         sha = hashlib.sha256()
@@ -48,16 +52,12 @@ class Request(NamedTuple):
 
     points: mapping.Points
     rows: np.ndarray  # of the table
-    channels: np.ndarray  # (variable, point): the number in the group of the channel that is wanted, or −1
+    channels: np.ndarray  # (output, point): the number in the group of the channel that is wanted, or −1
 
 
 def check_coverage(coverage: float) -> None:
     if isinstance(coverage, bool) or not isinstance(coverage, int | float) or not 0 < coverage < 1:
         raise InputError(f"coverage should be a probability between 0 and 1, such as 0.95, not {coverage!r}.")
-
-
-def _variables(group: FitGroup) -> list[str]:
-    return list(dict.fromkeys(channel.variable for channel in group.channels))
 
 
 def _owners(group: FitGroup, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
@@ -106,7 +106,11 @@ class Predict(LevelStage):
         super().__init__(session, observations)
         self.points = points
         self.coverage = coverage
-        settings = {"points": points.digest(), "coverage": coverage}
+        settings: Recipe = {"points": points.digest(), "coverage": coverage}
+        verticals = self.observations.verticals
+        self.output_of = {channel: output_of(channel, verticals[channel.variable]) for channel in self.channels}
+        if by_layer := [output.name for output in self.output_of.values() if output.layer]:
+            settings["by layer"] = by_layer
         self.stabiliser = Stabiliser.of(self.observations)
         if self.stabiliser:
             self.groups = self.stabiliser.in_place_of(self.groups)
@@ -114,27 +118,34 @@ class Predict(LevelStage):
         self.stores = {group.work: group.derived("predict", settings) for group in self.groups}
         self._tiles = {group.work: list[Tile]() for group in self.groups}  # those that have points
 
+    @property
+    def outputs(self) -> list[Output]:
+        """Each variable, and then its layers if they overlap."""
+        pairs = [(Output(channel.variable), output) for channel, output in self.output_of.items()]
+        return list(dict.fromkeys(output for pair in pairs for output in pair))
+
+    def _outputs_of(self, group: FitGroup) -> list[Output]:
+        return list(dict.fromkeys(self.output_of[channel] for channel in group.channels))
+
     def rows_at(self, channel: Channel) -> np.ndarray:
-        """Which points are at a channel's level. A pressure on the boundary of two layers is in the deeper one."""
+        """Which points are at a channel's level. Without pressures or names, they are in all overlapping layers."""
         pres = self.points.pres
         levels = self.observations.verticals[channel.variable]
-        if pres is None and len(levels) > 1:
+        if isinstance(channel.level, Layer) and (pres is not None or self.points.layers is not None):
+            known = np.full(len(self.points.lat), np.nan) if pres is None else pres
+            return in_layer(channel.level, levels, known, self.points.layers)
+        if pres is None and len(levels) > 1 and not overlap(levels):
             raise InputError(f"the run has {len(levels)} levels of {channel.variable}, so the points need a `pres`.")
-        if pres is None or channel.level is None:
+        if pres is None or not isinstance(channel.level, float | int):
             return np.ones(len(self.points.lat), bool)
-        if not isinstance(channel.level, Layer):
-            return np.abs(pres - channel.level) <= 1e-6 * channel.level
-        rows = np.zeros(len(pres), bool)
-        for layer in sorted(level for level in levels if isinstance(level, Layer)):
-            rows[(layer.top <= pres) & (pres <= layer.bottom)] = layer == channel.level
-        return rows
+        return np.abs(pres - channel.level) <= 1e-6 * channel.level
 
     def _tasks(self, group: FitGroup) -> list[Task]:
-        lat, lon, days, _ = self.points
-        variables = _variables(group)
-        channels = np.full((len(variables), len(lat)), -1)
+        lat, lon, days, *_ = self.points
+        outputs = self._outputs_of(group)
+        channels = np.full((len(outputs), len(lat)), -1)
         for number, channel in enumerate(group.channels):
-            channels[variables.index(channel.variable), self.rows_at(channel)] = number
+            channels[outputs.index(self.output_of[channel]), self.rows_at(channel)] = number
         rows = np.flatnonzero((channels >= 0).any(axis=0) & np.isfinite(lat + lon + days))
         requests = {}
         costs = {}
@@ -161,23 +172,50 @@ class Predict(LevelStage):
         tasks = [task for group in self.groups for task in self._tasks(group)]
         return self.session.run("predict", "tiles", tasks, share=True, uses_engine=True)
 
-    def result(self) -> dict[str, np.ndarray]:
-        """For each variable, an array (COLUMNS, point), with NaN where there is no prediction."""
+    def result(self) -> dict[Output, np.ndarray]:
+        """For each output, an array (COLUMNS, point), with NaN where there is no prediction.
+
+        A variable whose layers overlap has, beside theirs, those of the points that are in only one of them.
+        """
         shape = len(COLUMNS), len(self.points.lat)
-        columns = {variable: np.full(shape, np.nan) for variable in self.config.input.variables}
+        columns = {output: np.full(shape, np.nan) for output in self.outputs}
         for group in self.groups:
             if joined := join_rows(self.stores[group.work].read, self._tiles[group.work]):
-                by_variable = joined["values"].reshape(-1, len(COLUMNS), len(joined["row"]))
-                for variable, values in zip(_variables(group), by_variable, strict=True):
+                by_output = joined["values"].reshape(-1, len(COLUMNS), len(joined["row"]))
+                for output, values in zip(self._outputs_of(group), by_output, strict=True):
                     known = np.isfinite(values).any(axis=0)
-                    columns[variable][:, joined["row"][known]] = values[:, known]
-        for channel in self.channels:
-            self._grow_errors(channel, mapping.Predicted(*columns[channel.variable]))
+                    columns[output][:, joined["row"][known]] = values[:, known]
+        for channel, output in self.output_of.items():
+            self._finish(channel, columns[output])
+        for variable in self.observations.verticals:
+            only = self.layers_holding(variable) == 1
+            for channel, output in self.output_of.items():
+                if output.layer and channel.variable == variable:
+                    rows = only & self.rows_at(channel)
+                    columns[Output(variable)][:, rows] = columns[output][:, rows]
         return columns
+
+    def layers_holding(self, variable: str) -> np.ndarray:
+        """For each point, how many of the variable's overlapping layers it asks for."""
+        layers = [channel for channel, output in self.output_of.items() if output.layer and output.variable == variable]
+        return sum(map(self.rows_at, layers), np.zeros(len(self.points.lat), int))
+
+    def _finish(self, channel: Channel, columns: np.ndarray) -> None:
+        """In place, at the channel's points: into the variable's units, with errors that grow outside the data."""
+        group = self.group_of[channel]
+        scale = own_units.scale_of(group.inputs_of(channel))
+        rows = np.flatnonzero(self.rows_at(channel) & np.isfinite(columns[0]))
+        if scale.name and len(rows):
+            cells = _owners(group, self.points.lat[rows], self.points.lon[rows])
+            variances = own_units.variances_in(group, channel, cells)
+            columns[:, rows] = scale.predicted(mapping.Predicted(*columns[:, rows]), variances)
+        predicted = mapping.Predicted(*columns)
+        self._grow_errors(channel, predicted)
+        predicted.lower[rows] = scale.bounded(predicted.lower[rows])
 
     def _grow_errors(self, channel: Channel, predicted: mapping.Predicted) -> None:
         """In place, at the channel's points that are outside the data."""
-        lat, lon, days, _ = self.points
+        lat, lon, days, *_ = self.points
         outside = is_outside(self.observations, channel.variable, days)
         rows = np.flatnonzero(outside & self.rows_at(channel) & np.isfinite(predicted.predicted))
         if growth := growth_of(self.observations, channel, days[rows]):
@@ -207,7 +245,7 @@ class Predict(LevelStage):
 def _predict_tile(
     conditioned: mapping.Conditioned, group: FitGroup, request: Request, coverage: float, stabiliser: Stabiliser | None
 ) -> Result:
-    """Of each point it keeps one channel for each variable. Their columns follow each other."""
+    """Of each point it keeps one channel for each output. Their columns follow each other."""
     if stabiliser:
         predicted = np.array(stabiliser.predict(conditioned, request.points, coverage))
     else:

@@ -3,15 +3,18 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from argomle.argo.places import read_places
 from argomle.errors import InputError
+from argomle.field.levels import Layer
 from argomle.files import atomic
+from argomle.products import units
 from argomle.products.maps_file import OUTSIDE_DATA
+from argomle.products.table_file import write_table
 from argomle.runner.session import Session
 from argomle.stages.outside_data import describe_outside
+from argomle.stages.point_levels import named_layers
 from argomle.stages.predict import COLUMNS, Points, Predict, check_coverage
 
 _TEXT = {".csv": ",", ".txt": ",", ".tsv": "\t"}
@@ -25,11 +28,16 @@ class PredictTable(Predict):
         if out:
             _check_out(out, table)
         places = read_places(table, session.config.input)
-        super().__init__(session, Points(places.lat, places.lon, places.days, places.pres), coverage)
+        self.source = str(table) if isinstance(table, Path) else "the table"
+        layers = [Layer(*layer) for layer in session.config.input.layers or ()]
+        try:
+            named = named_layers(places.table, layers) if layers else None
+        except InputError as error:
+            raise InputError(f"{self.source}: {error}") from None
+        super().__init__(session, Points(places.lat, places.lon, places.days, places.pres, named), coverage)
         self.table = places.table
         self.out = out
-        self.source = str(table) if isinstance(table, Path) else "the table"
-        self.names = {name: [f"{name}_{column}" for column in COLUMNS] for name in self.config.input.variables}
+        self.names = {output: [f"{output.name}_{column}" for column in COLUMNS] for output in self.outputs}
         self.flags = {f"{name}_{OUTSIDE_DATA}": outside for name, outside in self.outside_data().items()}
         if taken := [name for names in (*self.names.values(), self.flags) for name in names if name in self.table]:
             raise InputError(f"{self.source} has a column {taken[0]!r} already. Rename or remove it.")
@@ -43,23 +51,39 @@ class PredictTable(Predict):
     def write(self) -> None:
         added = {
             name: column
-            for variable, columns in self.result().items()
-            for name, column in zip(self.names[variable], columns, strict=True)
+            for output, columns in self.result().items()
+            for name, column in zip(self.names[output], columns, strict=True)
         }
         self.table = pd.concat([self.table, pd.DataFrame(added | self.flags, index=self.table.index)], axis=1)
         if self.out:
             with atomic(self.out) as partial:
-                _write(self.table, partial, self.out)
+                _write(self.table, partial, self.out, self._units())
         if self.session.shard.of == 1:  # another shard may be about to merge too
             self.discard()
+
+    def _units(self) -> dict[str, dict[str, str]]:
+        """Of the columns that are added."""
+        return {
+            name: (units.difference if column == "error" else units.on_scale)(
+                self.observations.sources[output.variable]
+            )
+            for output, names in self.names.items()
+            for name, column in zip(names, COLUMNS, strict=True)
+        }
 
     def summary(self) -> list[str]:
         lines = []
         total = len(self.table)
-        for variable, names in self.names.items():
-            done = int(self.table[names[0]].notna().sum())
+        for variable in self.observations.verticals:
+            values = [names[0] for output, names in self.names.items() if output.variable == variable]
+            done = int(self.table[values].notna().any(axis=1).sum())
             why = "; the rest have no fit at their place, level or season, or lack a time or position" * (done < total)
             lines.append(f"{variable}: predicted {done:,} of {total:,} rows{why}.")
+            if several := int((self.layers_holding(variable) > 1).sum()):
+                lines.append(
+                    f"  {several:,} rows lie in several layers, so {values[0]} is empty there. Each layer has its own "
+                    f"columns, as {values[1]}. A column `layer`, with cells such as 0-700, names one."
+                )
         consequence = "They are flagged, and their errors grow with time."
         lines += describe_outside(self.observations, self.points.days, "rows", consequence)
         return lines + [f"The table is in {self.out}"] * bool(self.out)
@@ -77,27 +101,11 @@ def _check_out(out: Path, table: Any) -> None:
         raise InputError(f"{out} is the table of points itself. Name another file to write.")
 
 
-def _write(table: pd.DataFrame, partial: Path, out: Path) -> None:
+def _write(table: pd.DataFrame, partial: Path, out: Path, attributes: dict[str, dict[str, str]]) -> None:
     if (kind := _kind(out)) in _TEXT:
         packed = {"method": "gzip", "compresslevel": 1, "mtime": 0} if out.suffix.lower() == ".gz" else None
         table.to_csv(partial, sep=_TEXT[kind], index=False, compression=packed)
     elif kind == ".parquet":
         table.to_parquet(partial, index=False)
     else:
-        import xarray as xr
-
-        columns = {str(name).strip().replace("/", "_") or "unnamed": _typed(column) for name, column in table.items()}
-        xr.Dataset({name: ("row", values) for name, values in columns.items()}).to_netcdf(partial, engine="netcdf4")
-
-
-def _typed(column: pd.Series) -> np.ndarray:
-    """Numbers and times as such, and the rest as text."""
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = column.dt.tz_convert(None)
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiubM":
-        return column.to_numpy()
-    text = column.astype(object).where(column.notna(), "").astype(str)
-    try:
-        return np.array(text.replace("", "nan"), dtype=float)
-    except ValueError:
-        return text.to_numpy(object)
+        write_table(partial, table, attributes)

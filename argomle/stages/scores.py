@@ -7,6 +7,7 @@ import numpy as np
 
 from argomle.mapping.conditioned import Conditioned, Scores
 from argomle.mapping.sample import positions_in
+from argomle.mapping.scales import absolute_scores, relative_scores
 from argomle.products.tile import Variables
 from argomle.products.validation import MODELS, SCORES
 from argomle.runner.checkpoints import Result
@@ -29,9 +30,12 @@ class ChannelScores(NamedTuple):
     scores: np.ndarray  # (scheme, model, score, observation)
 
 
-def score_arrays(models: Sequence[Scores], channel: int) -> Variables:
+def score_arrays(models: Sequence[Scores], channel: int, inputs: ChannelInputs) -> Variables:
     """For a checkpoint, from some models' scores of the same profiles."""
-    scores = np.array([[getattr(model, name)[..., channel] for name in SCORES] for model in models])
+    models = [Scores(model.profile, *(part[..., channel] for part in model[1:])) for model in models]
+    if inputs.is_logarithmic:
+        models = [relative_scores(model) for model in models]
+    scores = np.array([[getattr(model, name) for name in SCORES] for model in models])
     return {
         "row": (("row",), models[0].profile.astype(np.int32)),
         "scores": (("scheme", "model", "score", "row"), scores.transpose(2, 0, 1, 3)),
@@ -40,7 +44,7 @@ def score_arrays(models: Sequence[Scores], channel: int) -> Variables:
 
 def score_tile(conditioned: Conditioned, group: FitGroup, schemes: Sequence[str]) -> Result:
     models = [scores for scores in conditioned.scores(schemes) if scores is not None]
-    return group.packed([score_arrays(models, channel) for channel in range(len(group.channels))])
+    return group.packed([score_arrays(models, channel, inputs) for channel, inputs in enumerate(group.inputs)])
 
 
 def joined_scores(inputs: ChannelInputs, parts: Sequence[StoredScores]) -> ChannelScores | None:
@@ -60,6 +64,9 @@ def joined_scores(inputs: ChannelInputs, parts: Sequence[StoredScores]) -> Chann
         scores[:, number] = model[..., place]
     observed = inputs.observed()
     sample = observed.take(positions_in(observed.profile, profile[whole]))
+    if inputs.is_logarithmic:
+        residual, log_score, _ = np.moveaxis(scores, 2, 0)
+        absolute_scores(residual, log_score, sample.value)
     columns = {"time": sample.days, "lat": sample.lat, "lon": sample.lon, "float_id": sample.floats}
     columns["anomaly"] = scores[0, MODELS.index("mean"), list(SCORES).index("residual")]
     return ChannelScores(columns, scores)

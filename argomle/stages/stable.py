@@ -73,6 +73,12 @@ class Stabiliser:
             )
         if column is None:
             return None
+        if any(observations.group_of[each].inputs_of(each).is_logarithmic for each in column.channels):
+            if wanted:
+                raise InputError(
+                    "map.stable needs temperature and salinity fitted as they are, without model.transform."
+                )
+            return None
         if wanted is None:
             wanted = len({observations.group_of[channel].work for channel in column.channels}) == 1
         return cls(column, observations.estimator.group_holding(column.channels)) if wanted else None

@@ -11,6 +11,7 @@ from argomle.model.channel import Channel
 from argomle.products.maps_file import Layout, read_field, read_within_data
 from argomle.runner.session import Session
 from argomle.series.mapped import Regression, Simulated
+from argomle.stages import sizes
 from argomle.stages.ensemble import Ensemble, map_reader
 from argomle.stages.levels import OBSERVATIONS
 from argomle.stages.maps import Map
@@ -44,9 +45,16 @@ class MappingErrors:
         if groups:
             whole = {ALL: np.ones(layout.areas.shape, bool)}
             self.ensemble = Ensemble(maps, groups, layout.days, map_reader(path, layout), whole)
+            sizes.check_ensemble(session, self.ensemble, with_series=False)
 
     def work(self) -> bool:
         return self.ensemble.work() if self.ensemble else True
+
+    def areas(self, variable: str, number: int) -> np.ndarray:
+        """The cells' weights in a regional mean: by the sea's share, where the fit is at hand."""
+        if self.ensemble and (channel := self.channels.get((variable, number))):
+            return np.asarray(self.layout.areas * self.ensemble.shares[channel.level])
+        return self.layout.areas
 
     def of(self, variable: str, number: int, present: np.ndarray) -> tuple[Simulated, Simulated]:
         """Per decade: for the cells, and for a regional mean that is `present` at these times."""

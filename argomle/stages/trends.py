@@ -20,6 +20,7 @@ from argomle.series import region
 from argomle.series.autocorrelated import whole_lags
 from argomle.series.mapped import Simulated, discoveries, with_mapping_error
 from argomle.series.trend import TooShort, design_for, fit_trend, named_noise, sampling_step
+from argomle.stages import sizes
 from argomle.stages.fresh_products import refuse_stale_maps
 from argomle.stages.trend_errors import MappingErrors
 
@@ -102,6 +103,9 @@ class Trends(Stage):
         height, stamp = max(1, BAND_CELLS // layout.areas.shape[1]), self.source.stat()
         self.bands = [slice(first, first + height) for first in range(0, len(layout.areas), height)]
         recipe = {"maps": [layout.keys, stamp.st_size, stamp.st_mtime_ns], "trends": self.settings.model_dump()}
+        self.mapping = MappingErrors(session, self.source, layout)
+        if self.mapping.ensemble and any((share < 1).any() for share in self.mapping.ensemble.shares.values()):
+            recipe["by the sea's share"] = [channel.name for channel in self.mapping.channels.values()]
         self.stores = {
             (name, level): Workspace(self.config).store(
                 Path("work", "trends", f"{name}-{level}"), recipe | version_of("trends")
@@ -109,13 +113,19 @@ class Trends(Stage):
             for name in layout.variables
             for level in range(len(layout.levels(name)))
         }
-        self.mapping = MappingErrors(session, self.source, layout)
+        sizes.check_trends(session, len(layout.days), layout.areas.size, len(self.bands), self.stores.values())
         self.results: dict[str, Fields] = {}
 
     def work(self) -> bool:
-        years, areas = self.layout.years, self.layout.areas
+        years = self.layout.years
+        areas = {level: self.mapping.areas(*level) for level in self.stores}
         tasks = [
-            Task(store, f"{rows.start:04d}", fit_band, (self.source, *level, rows, years, areas[rows], self.settings))
+            Task(
+                store,
+                f"{rows.start:04d}",
+                fit_band,
+                (self.source, *level, rows, years, areas[level][rows], self.settings),
+            )
             for level, store in self.stores.items()
             for rows in self.bands
         ]

@@ -18,6 +18,7 @@ from argomle.products.validation import SCHEMES, Row
 from argomle.runner.merging import fill, join_rows
 from argomle.runner.session import Session
 from argomle.runner.tasks import Task
+from argomle.stages import sizes
 from argomle.stages.base import LevelStage, tile_tasks
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
@@ -56,6 +57,9 @@ class Validate(LevelStage):
 
     def work(self) -> bool:
         session = self.session
+        settings = self.config.validation
+        schemes = len(self.closed_forms) + settings.holdout + bool(settings.folds)
+        sizes.check_validation(session, self.observations, schemes)
         groups = [*self.groups, *self.refits]
         baselines = [inputs for group in groups if not group.scores_baselines for inputs in group.inputs]
         with session.exclusive_lock():  # not shared out: each shard would need every other's fits before it could go on
@@ -111,8 +115,8 @@ class Validate(LevelStage):
     def write(self) -> None:
         by_channel = self._rows()
         attributes = self.attributes() | {"comment": self.caveat}
-        sizes = [sum(row["n"] for row in rows) // len(validation.MODELS) for rows in by_channel.values()]
-        placed = [(channel, sum(sizes[:number])) for number, channel in enumerate(by_channel)]
+        counts = [sum(row["n"] for row in rows) // len(validation.MODELS) for rows in by_channel.values()]
+        placed = [(channel, sum(counts[:number])) for number, channel in enumerate(by_channel)]
         with atomic(self.path.with_name(RESULTS)) as path:
             names = validation.create_results(path, [channel.level for channel in self.channels], attributes)
             fill(self.session, RESULTS, path, partial(self._pieces, names), placed)

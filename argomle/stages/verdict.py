@@ -11,9 +11,11 @@ from argomle.gp.status import Status
 from argomle.model.channel import Channel
 from argomle.stages.groups import LeftOut
 from argomle.stages.observations import IngestedObservations
+from argomle.stages.own_units import notes_on_fit
 
 _SINGLY = 6  # a variable with more levels gets one line for them all
 _EMPTY = Status.TOO_FEW_OBSERVATIONS, Status.LAND, Status.TOO_SHALLOW
+_FILL = 1e36  # a value of this size stands for a missing one
 _TOO_FEW = "No cell has enough data: check the level, grid.lat, grid.lon and window.min_obs."
 
 
@@ -30,6 +32,7 @@ def verdict(observations: IngestedObservations, product: Any) -> list[str]:
         else:
             for number, channel in enumerate(channels):
                 lines += _lines(observations, channel.label, [channel], status[[number]], product, number)
+        lines += notes_on_fit([inputs for inputs in observations.levels if inputs.variable == variable])
     if not anything:
         raise InputError("\n".join(["no cell could be fitted.", *lines]))
     return lines + observations.estimator.warnings("run")
@@ -54,6 +57,22 @@ def _undetermined(parameters: list[str], prefix: str, product: Any, levels: int 
         kinds = {"at a bound": bound, "undetermined": loose}
         if how := [f"{words} in {cells.sum():,}" for words, cells in kinds.items() if cells.any()]:
             lines.append(f"  {parameter} is {' and '.join(how)} of the ok cells")
+    return lines
+
+
+def _unused_covariates(
+    names: list[str], prefix: str, status: np.ndarray, product: Any, levels: int | slice
+) -> list[str]:
+    fitted = ~np.isin(status, (*_EMPTY, Status.FAILED))
+    lines = []
+    for name in names:
+        if f"{prefix}_{name}_coefficient" in product.variables:
+            field = product[f"{prefix}_{name}_coefficient"]
+            coefficients = np.asarray(field[levels] if field.ndim == 3 else field[:]).reshape(status.shape)
+            if unused := int((fitted & ~(np.abs(coefficients) < _FILL)).sum()):
+                lines.append(
+                    f"  the covariate {name} is not used in {unused:,} cells: it is constant there, or missing"
+                )
     return lines
 
 
@@ -86,6 +105,7 @@ def _lines(
         lines.append(f"  left out for want of a mean{inland}: {lost:,} observations")
     parameters = [parameter.name for parameter in config.model.build().parameters]
     lines += _undetermined(parameters, channels[0].prefix, product, levels)
+    lines += _unused_covariates(config.mean.covariate_names, channels[0].prefix, status, product, levels)
     failed = [channel for channel, cells in zip(channels, status, strict=True) if (cells == Status.FAILED).any()]
     causes = sum((observations.group_of[channel].failures(channel) for channel in failed), Counter[str]())
     lines += [f"  {count:,} failed because {cause}" for cause, count in causes.most_common(5)]

@@ -20,12 +20,14 @@ def fitted(estimator, table, folder, series=None):
         mean = {"covariates": [{"path": folder / "ice.nc", "variable": "ice"}]}
     grid = {"lat": [0, 1], "lon": [0, 1], "mask_land": False}
     model = {"prior": False, "calibrate": False} if estimator == "joint" else {}
-    return argomle.Mapper(estimator=estimator, grid=grid, mean=mean, model=model, run={"workers": 1}).fit(table, "temp")
+    return argomle.Mapper(
+        estimator=estimator, grid=grid, mean=mean, model=model, run={"workers": 1}, progress=True
+    ).fit(table, "temp")
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("jitter", [0, 1e-4])
-def test_a_nearly_constant_covariate_leaves_the_map_as_it_is_without_it(tmp_path, estimator, jitter):
+def test_a_nearly_constant_covariate_leaves_the_map_as_it_is_without_it(tmp_path, capsys, estimator, jitter):
     random = np.random.default_rng(0)
     lat, lon, days = random.uniform([[-3], [-3], [20]], [[3], [3], [660]], (3, 200))
     table = pd.DataFrame({"lat": lat, "lon": lon, "time": pd.Timestamp("2015") + pd.to_timedelta(days, "D")})
@@ -35,3 +37,4 @@ def test_a_nearly_constant_covariate_leaves_the_map_as_it_is_without_it(tmp_path
     mapped = fitted(estimator, table, tmp_path, series).map("2017-06")
     assert abs(mapped.temp - without.temp).item() < 0.2 * without.temp_error.item()
     assert mapped.temp_error.item() == pytest.approx(without.temp_error.item(), rel=0.2)
+    assert ("ice is not used in 1 cells" in capsys.readouterr().out) == (jitter == 0)

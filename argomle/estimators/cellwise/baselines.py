@@ -10,7 +10,7 @@ from argomle.estimators.cellwise.fitting.counts import cut
 from argomle.estimators.cellwise.level import VariableLevel
 from argomle.estimators.cellwise.mean import ensure_means
 from argomle.estimators.cellwise.parameters import ensure_owners, read_owners
-from argomle.field.grid import Grid, Tile
+from argomle.field.grid import Tile
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood
 from argomle.mapping.cellwise.validate import Trial, as_scores
 from argomle.runner.checkpoints import Result
@@ -38,7 +38,7 @@ def baseline_tasks(inputs: ChannelInputs, schemes: Sequence[str]) -> list[Task]:
     level = VariableLevel.for_baselines_of(inputs)
     store = level.derived("validate")
     return [
-        Task(store, tile.name, baseline_tile, (level.grid, tile, schemes), cost / 10, partial(_load, level, tile))
+        Task(store, tile.name, baseline_tile, (level, tile, schemes), cost / 10, partial(_load, level, tile))
         for tile, cost in _tiles(level).items()
     ]
 
@@ -48,8 +48,11 @@ def _load(level: VariableLevel, tile: Tile) -> tuple[Neighbourhood, np.ndarray]:
     return neighbourhood, read_owners(level, neighbourhood)
 
 
-def baseline_tile(loaded: tuple[Neighbourhood, np.ndarray], grid: Grid, tile: Tile, schemes: Sequence[str]) -> Result:
+def baseline_tile(
+    loaded: tuple[Neighbourhood, np.ndarray], level: VariableLevel, tile: Tile, schemes: Sequence[str]
+) -> Result:
     neighbourhood, owners = loaded
+    grid = level.grid
     lat, lon = grid.centres(tile)
     rows = []
     references = []
@@ -63,7 +66,7 @@ def baseline_tile(loaded: tuple[Neighbourhood, np.ndarray], grid: Grid, tile: Ti
             rows.append(neighbourhood.sample.profile[trial.scored])
             references.append(reference)
             means.append(mean)
-    return Result(score_arrays([as_scores(rows, parts, len(schemes)) for parts in (references, means)], 0))
+    return Result(score_arrays([as_scores(rows, parts, len(schemes)) for parts in (references, means)], 0, level))
 
 
 def read_baselines(inputs: ChannelInputs) -> StoredScores | None:

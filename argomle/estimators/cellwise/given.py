@@ -13,6 +13,7 @@ from argomle.estimators.cellwise.fitting.counts import count_windows, cut
 from argomle.estimators.cellwise.level import ANOMALIES, COUNTS, GIVEN, VariableLevel
 from argomle.estimators.cellwise.mean import ensure_means
 from argomle.field.grid import Tile
+from argomle.field.one_sided import one_sided
 from argomle.field.seasons import STORED_ROWS
 from argomle.gp.status import Status
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood
@@ -107,9 +108,14 @@ def _take_off_stored_mean(level: VariableLevel) -> list[Result]:
             f"its {level.units or 'own'}, convert them. If they are right, set mean.method to local."
         )
     gross &= level.config.mean.screen
+    spared = one_sided(
+        observed.lat, observed.lon, observed.days, anomalies / _deviations(model)[row, column], gross, observed.floats
+    )
+    gross &= ~spared
     sample = observed._replace(value=anomalies).take(has_mean & ~gross)
     counts = count_windows(level.config, level.grid, sample.retained(), closed_cells(level))
     facts = {"observations": sample.size, "screened": int(gross.sum()), "without_mean": int((~has_mean).sum())}
+    facts["spared"] = int(spared.sum())
     return [Result(sample.variables()), Result(counts.variables(), facts | {"months": model.months})]
 
 

@@ -70,7 +70,7 @@ def _is_done(level: VariableLevel) -> bool:
     """If it is not, the observations that it needs are checked."""
     if all(map(level.mean.has, _checkpoints(level))):
         return True
-    if level.observed().digest() != level.data:
+    if not level.is_intact():
         path = level.workspace.folder / OBSERVATIONS
         raise InputError(f"{path} has been damaged or edited. Delete it and run again: no tile is lost.")
     return False

@@ -93,7 +93,7 @@ def _trial(
     _, seconds["map"] = _timed(conditioned.krige, tile, days, covariates)
     _, seconds["validate"] = _timed(conditioned.scores, schemes)
     if not level.has_classic_anomalies:
-        seconds["validate"] += _timed(baseline_tile, (neighbourhood, owners), grid, tile, schemes)[1]
+        seconds["validate"] += _timed(baseline_tile, (neighbourhood, owners), level, tile, schemes)[1]
     if with_ensemble:
         ensemble = seconds_per_cell(conditioned, tile, days, covariates)
         seconds |= {name: ensemble.get(name, 0.0) * wanted.sum() for name in ("trends", "integrate")}

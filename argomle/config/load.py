@@ -114,7 +114,7 @@ def _load(
         _apply(raw, override)
     if fitted := fitted or _fitted_settings(raw, folder, source):
         fitted.fill(raw, folder)
-    left_out = list(implied_settings(raw | {"estimator": "joint"}))
+    left_out = list(implied_settings(raw | {"estimator": "pooled"}))
     for (section, key), value in implied_settings(raw).items():
         raw[section] = (raw.get(section) or {}) | {key: value}
     try:

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, field_v
 
 from argomle.config.base import Duration, Section, listed
 from argomle.config.derive import Derive
+from argomle.config.estimator import check_estimator
 from argomle.config.inputs import Fetch, Input
 from argomle.config.job import Job
 from argomle.config.regions import Ensemble, Regions
@@ -128,6 +129,14 @@ class Model(Section):
     prior: bool = Field(False, description="a prior on the parameters, learnt from the run's own data; joint: true")
     calibrate: bool = Field(False, description="learn from leaving training floats out; joint: true")
     transform: Transforms = Field({}, description="variables to fit as logarithms, as {doxy: log}; mld: log, or none")
+    pressures: Annotated[list[Annotated[float, Field(ge=0, le=12_000)]] | None, BeforeValidator(listed)] = Field(
+        None, min_length=1, max_length=60, description="pooled: the bands' centres; default [20, 120, 400, 1400] dbar"
+    )
+
+    @field_validator("pressures")
+    @classmethod
+    def _rising(cls, pressures: list[float] | None) -> list[float] | None:
+        return pressures and sorted(set(pressures))
 
     @model_validator(mode="before")
     @classmethod
@@ -220,7 +229,7 @@ class Config(Section):
     """A whole validated configuration. Relative paths in it start from `folder`."""
 
     estimator: EstimatorName = Field(
-        "classic", description="joint: the mean inside the likelihood, with honest errors; classic: the mean first"
+        "classic", description="pooled: all levels in one fit; joint: each cell and level; classic: the mean first"
     )
     fitted: str | None = Field(None, min_length=1, description="a climatology.nc: use its model, and fit nothing")
     input: Input
@@ -247,6 +256,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
+        check_estimator(self)
         method, noise = self.optimizer.method, self.model.noise
         if self.mean.method == "stored" and not self.fitted:
             raise ValueError("mean.method `stored` is the mean of a climatology.nc. Name that with `fitted`")

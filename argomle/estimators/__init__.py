@@ -7,6 +7,7 @@ from typing import Any
 ESTIMATORS = {
     "classic": "argomle.estimators.cellwise.estimator.Cellwise",
     "joint": "argomle.estimators.cellwise.estimator.Cellwise",
+    "pooled": "argomle.estimators.pooled.estimator.Pooled",
 }
 
 

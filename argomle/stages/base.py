@@ -17,6 +17,8 @@ from argomle.products.gridfile import Extra, Field, create_grid_file, grid_datas
 from argomle.products.observations import stored_name
 from argomle.products.pieces import Piece
 from argomle.products.provenance import provenance
+from argomle.products.tables import append_tables, joined_tables
+from argomle.products.tile import Variables
 from argomle.runner.checkpoints import Result, Store
 from argomle.runner.merging import fill
 from argomle.runner.session import Session
@@ -90,6 +92,10 @@ class GridStage(LevelStage):
         """The outputs that are not on a variable's levels."""
         return []
 
+    def tables(self) -> Iterator[Variables]:
+        """The outputs that are not on the grid, in parts."""
+        return iter(())
+
     @abc.abstractmethod
     def describe(self, channel: Channel) -> list[Field]:
         """The fields of its variable."""
@@ -115,6 +121,7 @@ class GridStage(LevelStage):
             grid = self.observations.grid
             create_grid_file(path, grid, levels, self.axes(), described, self.attributes(), self.extras())
             fill(self.session, self.product, path, self._pieces, self.channels)
+            append_tables(path, self.tables)
 
     def result(self) -> "xarray.Dataset":
         """The product, in memory."""
@@ -125,7 +132,9 @@ class GridStage(LevelStage):
             return self.fields(channels[name, level])
 
         grid = self.observations.grid
-        return load_dataset(grid_dataset(grid, levels, self.axes(), described, load, self.attributes(), self.extras()))
+        dataset = grid_dataset(grid, levels, self.axes(), described, load, self.attributes(), self.extras())
+        dataset.update(joined_tables(self.tables()))
+        return load_dataset(dataset)
 
 
 def tile_tasks(

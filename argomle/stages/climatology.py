@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections.abc import Iterator
 from typing import Any
 
 import netCDF4
@@ -14,6 +15,7 @@ from argomle.model.fitted import MODEL_FACTS
 from argomle.model.stored import CLIMATOLOGY, SPANS, USE, climatology_at
 from argomle.products.fields import Fields
 from argomle.products.gridfile import Field
+from argomle.products.tile import Variables
 from argomle.runner.compiling import compile_ahead
 from argomle.runner.session import Session
 from argomle.stages import own_units, sizes
@@ -77,6 +79,10 @@ class Run(GridStage):
 
     def fields(self, channel: Channel) -> Fields:
         return own_units.climatology(self.group_of[channel], channel, self.unfinished)
+
+    def tables(self) -> Iterator[Variables]:
+        for group in () if self.unfinished else self.groups:
+            yield from group.tables()
 
     def write(self) -> None:
         if not self.config.fitted:

@@ -153,6 +153,10 @@ class FitGroup(abc.ABC):
         """What the finished model has that is not on the grid, for the attribute `argomle_model`."""
         return {}
 
+    def tables(self) -> Iterable[Variables]:
+        """The same for arrays, in parts that follow each other along their first dimensions."""
+        return ()
+
     def left_out(self, channel: Channel) -> LeftOut | None:
         return None
 

@@ -96,3 +96,18 @@ def sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) ->
 def absorb(model: Model, table: np.ndarray, r: np.ndarray, s: np.ndarray) -> np.ndarray:
     """As `mixture.absorb`."""
     return _fastest("absorb", model, table, r, s)
+
+
+def own_covariances(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """K without its white noise, for `points` (4, n) of north, east, days and float. Only the lower triangle holds."""
+    return _fastest("own_covariances", model, slots, points)
+
+
+def cross_covariances(model: Model, slots: np.ndarray, targets: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(m, n): the field's covariances between `targets` (4, m) and `points` (4, n)."""
+    return _fastest("cross_covariances", model, slots, targets, points)
+
+
+def contract_covariances(model: Model, slots: np.ndarray, points: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+    """Σ adjoint · ∂K/∂slot for each slot of each term, given a symmetric `adjoint`."""
+    return _fastest("contract_covariances", model, slots, points, adjoint)

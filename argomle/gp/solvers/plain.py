@@ -13,6 +13,7 @@ A flat column has 0 in Λ⁻¹ and counts as 1 in det Λ. Without a mean, B has 
 likelihood. Below, B is multiplied by √Λ first, so that Λ⁻¹ becomes ones and zeros.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -39,7 +40,7 @@ def _white(slots: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.diag(np.exp(slots[-2]) * points[NOISE])
 
 
-def _without_white(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
+def own_covariances(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.sum([variance * correlation(d) for correlation, variance, _, d in _terms(model, slots, points)], axis=0)
 
 
@@ -53,7 +54,7 @@ def _derivatives(model: Model, slots: np.ndarray, points: np.ndarray) -> Iterato
 
 
 def _cholesky(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.linalg.cholesky(_without_white(model, slots, points) + _white(slots, points))
+    return np.linalg.cholesky(own_covariances(model, slots, points) + _white(slots, points))
 
 
 def _solve_block(model: Model, slots: np.ndarray, points: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -71,21 +72,31 @@ def invert_last(model: Model, slots: np.ndarray, points: np.ndarray, count: int,
     return _solve_block(model, slots, points, np.eye(points.shape[1])[:, -count:])[-count:]
 
 
-def krige(
-    model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray, single: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    cross, variance = np.zeros((points.shape[1], len(targets))), 0.0
+def cross_covariances(model: Model, slots: np.ndarray, targets: np.ndarray, points: np.ndarray) -> np.ndarray:
+    cross = np.zeros((targets.shape[1], points.shape[1]))
     for t, term in enumerate(model._terms):
         if not term.per_float:
             ranges = np.exp(slots[4 * t + 1 : 4 * t + 4])
-            cross += np.exp(slots[4 * t]) * term.correlation(cdist(points[:3].T / ranges, targets / ranges))
-            variance += np.exp(slots[4 * t])
+            cross += np.exp(slots[4 * t]) * term.correlation(cdist(targets[:3].T / ranges, points[:3].T / ranges))
+    return cross
+
+
+def contract_covariances(model: Model, slots: np.ndarray, points: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+    of_terms = itertools.islice(_derivatives(model, slots, points), 4 * len(model._terms))
+    return np.array([np.vdot(adjoint, derivative) for derivative in of_terms])
+
+
+def krige(
+    model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray, single: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    cross = cross_covariances(model, slots, points, targets.T)
+    variance = sum(np.exp(slots[4 * t]) for t, term in enumerate(model._terms) if not term.per_float)
     weights = _solve_block(model, slots, points, cross)
     return weights, np.maximum(variance - (weights * cross).sum(axis=0), 0)
 
 
 def sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> np.ndarray:
-    field, noise = _without_white(model, slots, points), _white(slots, points[:, :observed])
+    field, noise = own_covariances(model, slots, points), _white(slots, points[:, :observed])
     if not np.isnan(slots[-1]):
         return _absorb_in_turn(field, points[Y], mixture.tabulate(*np.exp(slots[-2:])), observed)[1][:2]
     factor = np.linalg.cholesky(field[:observed, :observed] + noise)
@@ -190,7 +201,7 @@ class Evaluator:
         nll, gradient, information = 0.0, np.zeros(len(slots)), np.zeros((len(slots),) * 2)
         for rows, sign in zip(self._window.pieces, self._window.signs, strict=True):
             points = self._window.points[:, rows]
-            field, y = _without_white(model, slots, points), points[Y]
+            field, y = own_covariances(model, slots, points), points[Y]
             value, (_, _, g, h), links = _absorb_in_turn(field, y, table, len(y))
             nll += sign * value
             if not np.isfinite(nll):

@@ -1,6 +1,6 @@
 """The compiled engine, as a solver. `solvers` says what each name does.
 
-This file and `blocks` pack the `arrays` and call the loops. The other files are read only by the compiler.
+This file, `blocks` and `matrices` pack the `arrays` and call the loops. The other files are read only by the compiler.
 """
 
 import math
@@ -14,8 +14,10 @@ from argomle.gp.sample import NOISE, Y
 from argomle.gp.solvers import INFORMATION, SOLVED, VALUE, ColumnPrior, Evaluation, Regression, Window
 from argomle.gp.solvers.simd import arrays
 from argomle.gp.solvers.simd.blocks import absorb, invert_last, krige, sweep
+from argomle.gp.solvers.simd.matrices import contract_covariances, cross_covariances, own_covariances
 
 __all__ = ["Evaluator", "absorb", "invert_last", "krige", "sweep"]
+__all__ += ["contract_covariances", "cross_covariances", "own_covariances"]
 
 
 class _AtPrecision:

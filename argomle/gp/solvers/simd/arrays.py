@@ -78,6 +78,19 @@ class RightSides(NamedTuple):
     targets: np.ndarray  # (4, m): north, east, days, and the variance that is explained there
 
 
+class Pairs(NamedTuple):
+    """Two sets of points, and a matrix with an entry for each pair."""
+
+    rows: np.ndarray  # (4, n): north, east, days and float
+    columns: np.ndarray  # (4, padded)
+    reach: np.ndarray  # (3, n): each row's first column, its first for a term along floats, and one past its last
+    terms: np.ndarray  # double
+    slots: np.ndarray  # double
+    matrix: np.ndarray  # (n, padded)
+    scratch: np.ndarray  # (4, padded)
+    by_slot: np.ndarray  # double
+
+
 class Residuals(NamedTuple):
     table: np.ndarray
     r: np.ndarray

@@ -1,0 +1,1 @@
+"""`estimator: pooled`: its checkpoints and tasks. The mathematics is in `argomle.pooled`."""

@@ -1,0 +1,234 @@
+"""Predicting from the window of one node, under its fitted mean.
+
+With K = LLᵀ, W = L⁻¹k for the targets, b for their columns of the mean, and β's covariance root·rootᵀ:
+
+    value = bβ + Wᵀ L⁻¹(y − Bβ)        variance = k(0) − |W|² + |g|²        g = (b − Wᵀ L⁻¹B)·root
+
+The record is cut into spans of about a year, each with a margin of data. They overlap, so that New Year leaves no step.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas
+
+from argomle import gp
+from argomle.field import calendar
+from argomle.field.sphere import project, unit_vectors
+from argomle.gp import solvers
+from argomle.gp.left_out import LeftOutSystem, factorise
+from argomle.pooled.cleaning import clean
+from argomle.pooled.fitted import Node
+from argomle.pooled.lattice import smooth_step
+from argomle.pooled.settings import Band
+from argomle.pooled.windows import LocalWindow, Sheet, Surroundings
+
+_MARGIN_DAYS = 90.0
+_MARGIN_ROWS = (48, 160)  # the least and the most
+_OVERLAP_DAYS = 15.0  # on each side of the edge between two spans
+_TARGETS_AT_ONCE = 2000
+
+
+class Targets(NamedTuple):
+    """In order of time."""
+
+    lat: np.ndarray
+    lon: np.ndarray
+    days: np.ndarray
+    covariates: np.ndarray  # (target, set, covariate)
+
+    def take(self, rows: np.ndarray) -> "Targets":
+        return Targets(*(column[rows] for column in self))
+
+
+class Span(NamedTuple):
+    """Some channels, in a period. Without a `sheet` they have no observations in it."""
+
+    channels: np.ndarray
+    sheet: Sheet | None
+    basis: np.ndarray  # B, at the sheet's rows
+    targets: slice
+    weights: np.ndarray  # of this span, at those targets
+
+
+class Gain(NamedTuple):
+    """What some targets gain from one span's observations, under the covariance of one band."""
+
+    targets: slice
+    weights: np.ndarray  # of the span
+    whitened: np.ndarray  # Wᵀ, (target, row)
+    of_mean: np.ndarray  # g, (target, column)
+    variance: np.ndarray  # in units of a channel's own
+
+
+class Kriged(NamedTuple):
+    """Each is (channel, target). Where it is not `known`, the rest is 0."""
+
+    known: np.ndarray
+    mean: np.ndarray  # without the covariates' part
+    anomaly: np.ndarray
+    error: np.ndarray  # of the field
+    new_error: np.ndarray  # of the prediction of a new float's measurement
+
+
+def _periods(days: np.ndarray, sizes: list[int], wanted: np.ndarray) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    """For each block of the rising `days` that bears on the `wanted` ones: its rows with their margins, its targets
+    and their weights.
+    """
+    starts = np.cumsum([0, *sizes])
+    edges = np.r_[-np.inf, (days[starts[1:-1] - 1] + days[starts[1:-1]]) / 2, np.inf]
+    lengths = np.diff(edges)
+    overlaps = np.r_[1, np.clip(np.minimum(lengths[:-1], lengths[1:]) / 2, 1e-6, _OVERLAP_DAYS), 1]
+    for number in range(len(sizes)):
+        begins, ends = edges[number : number + 2]
+        before, after = overlaps[number : number + 2]
+        targets = slice(*np.searchsorted(wanted, [begins - before, ends + after]))
+        if targets.stop > targets.start:
+            weights = smooth_step((wanted[targets] - begins) / (2 * before) + 0.5)
+            weights *= smooth_step((ends - wanted[targets]) / (2 * after) + 0.5)
+            start, stop = starts[number : number + 2]
+            earlier = np.clip(start - np.searchsorted(days, begins - _MARGIN_DAYS), *_MARGIN_ROWS)
+            later = np.clip(np.searchsorted(days, ends + _MARGIN_DAYS) - stop, *_MARGIN_ROWS)
+            yield slice(max(start - earlier, 0), stop + later), targets, weights
+
+
+def without_mean(surroundings: Surroundings, sheet: Sheet, z: np.ndarray) -> LeftOutSystem:
+    """For anomalies from a mean that is known."""
+    model = surroundings.settings.model
+    return LeftOutSystem(sheet.layout, model, gp.MeanTerms(np.empty((len(sheet.rows), 0)), []), z[: len(model.free)])
+
+
+class BandSystem:
+    """The observations of a sheet's block, under the covariance of one band."""
+
+    def __init__(self, kriging: "NodeKriging", band: Band, points: np.ndarray, basis: np.ndarray) -> None:
+        settings = kriging.settings
+        self.kriging = kriging
+        self.points = points
+        self.mean = kriging.node.in_band(settings, band)
+        self.slots = settings.slots(kriging.node.z[band.number])
+        self.field_variance, self.noise_variance = settings.variances(kriging.node.z[band.number])
+        self.dtype = settings.dtype
+        self._factor = factorise(settings.model, self.slots, points).astype(self.dtype) if points.size else None
+        self.whitened_basis = self.whiten(basis @ self.mean.root)
+
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        """L⁻¹ times (row, column) values, which are of about size 1."""
+        values = values.astype(self.dtype)
+        if self._factor is None or not values.size:
+            return values
+        solve = blas.get_blas_funcs("trsm", (self._factor,))
+        if values.flags.f_contiguous:
+            return solve(1.0, self._factor, values, trans_a=True, overwrite_b=True)
+        return solve(1.0, self._factor, values.T, side=True, overwrite_b=True).T
+
+    def gains(self, span: Span, basis: np.ndarray) -> Iterator[Gain]:
+        """`basis` holds the mean's columns at all the targets."""
+        model = self.kriging.settings.model
+        for start in range(0, len(span.weights), _TARGETS_AT_ONCE):
+            weights = span.weights[start : start + _TARGETS_AT_ONCE]
+            targets = slice(span.targets.start + start, span.targets.start + start + len(weights))
+            if self.points.size:
+                cross = solvers.cross_covariances(model, self.slots, self.points, self.kriging.points[:, targets])
+            else:
+                cross = np.empty((0, len(weights)))
+            whitened = self.whiten(cross).T
+            of_mean = basis[targets] @ self.mean.root - whitened @ self.whitened_basis
+            unexplained = np.maximum(self.field_variance - np.einsum("ij,ij->i", whitened, whitened), 1e-12)
+            yield Gain(targets, weights, whitened, of_mean, unexplained + np.einsum("ij,ij->i", of_mean, of_mean))
+
+
+class Alike(NamedTuple):
+    """Channels that share the mean's columns and the profiles that they can reach."""
+
+    channels: np.ndarray
+    rows: np.ndarray  # in the table
+    basis: np.ndarray  # b, at the targets
+    known: np.ndarray  # (target,): whether the month is covered, and the covariates are there
+
+
+class NodeKriging:
+    def __init__(self, surroundings: Surroundings, node: Node, targets: Targets) -> None:
+        self.surroundings = surroundings
+        self.settings = surroundings.settings
+        self.node = node
+        self.targets = targets
+        self.window: LocalWindow = surroundings.window(node.lat, node.lon, node.radius_km)
+        north, east = project(unit_vectors(targets.lat, targets.lon), node.lat, node.lon)
+        self.points = np.array([north, east, targets.days, np.zeros(len(north))])
+
+    def alike(self) -> Iterator[Alike]:
+        month = calendar.month_number(self.targets.days) % 12
+        for rows, channels in self.surroundings.alike_channels(self.window, self.node.sheet):
+            covariates = self.targets.covariates[:, self.settings.covariate_sets[channels[0]]]
+            known = self.node.covers(channels[0], month) & np.isfinite(covariates).all(axis=1)
+            if known.any():
+                columns = self.node.columns(channels[0])
+                covariates = np.where(known[:, None], covariates, columns.usual_covariates)
+                rows = rows[self.surroundings.usable[rows][:, channels].any(axis=1)]
+                yield Alike(channels, rows, columns.at(self.settings, self.points, covariates), known)
+
+    def spans(self, alike: Alike) -> Iterator[Span]:
+        surroundings = self.surroundings
+        blocks = surroundings.blocks(alike.rows) or [alike.rows]
+        rows = np.concatenate(blocks)
+        columns = self.node.columns(alike.channels[0])
+        for period, targets, weights in _periods(surroundings.table.days[rows], [*map(len, blocks)], self.targets.days):
+            surroundings.interrupt()
+            left = alike.channels
+            for covered, channels in surroundings.by_cover(rows[period], alike.channels):
+                sheet = surroundings.sheet(self.window, [covered], channels)
+                basis = columns.at(self.settings, sheet.layout.points, sheet.covariates)
+                yield Span(channels, sheet, basis, targets, weights)
+                left = np.setdiff1d(left, channels, assume_unique=True)
+            if len(left):
+                yield Span(left, None, alike.basis[:0], targets, weights)
+
+    def system(self, span: Span, band: Band) -> BandSystem:
+        return BandSystem(self, band, span.sheet.layout.points if span.sheet else np.empty((4, 0)), span.basis)
+
+    def _cleaned(self, span: Span) -> np.ndarray:
+        """(row, channel): the values less the node's `centre`, without gaps or gross errors."""
+        if span.sheet is None:
+            return np.empty((0, len(span.channels)))
+        mean = span.basis @ self.node.mean_coefficients(self.settings, span.channels)
+        anomalies = span.sheet.values - self.node.centre[span.channels] - mean
+        z = self.settings.typical(self.node.z, span.channels)
+        system_of = partial(without_mean, self.surroundings, span.sheet, z)
+        return mean + clean(self.settings, span.sheet, anomalies, system_of, self.node.spread[span.channels]).anomalies
+
+    def blank(self) -> Kriged:
+        shape = self.settings.n_channels, len(self.targets.days)
+        return Kriged(np.zeros(shape, bool), *np.zeros((4, *shape)))
+
+    def predict(self) -> Kriged:
+        kriged = self.blank()
+        for alike in self.alike():
+            for span in self.spans(alike):
+                self._add(kriged, alike, span)
+            coefficients = self.node.mean_coefficients(self.settings, alike.channels)
+            covariates = self.node.columns(alike.channels[0]).covariate_columns
+            of_covariates = (
+                coefficients[covariates].T @ alike.basis[:, covariates].T if self.settings.n_covariates else 0
+            )
+            mean = coefficients.T @ alike.basis.T + self.node.centre[alike.channels, None]
+            kriged.known[alike.channels] = alike.known
+            kriged.mean[alike.channels] = mean - of_covariates
+            kriged.anomaly[alike.channels] += of_covariates
+        return kriged
+
+    def _add(self, kriged: Kriged, alike: Alike, span: Span) -> None:
+        values = self._cleaned(span)
+        for band in self.settings.bands_of(span.channels):
+            system = self.system(span, band)
+            deviation = system.mean.deviation
+            anomalies = values[:, band.columns] - span.basis @ system.mean.coefficients
+            whitened = system.whiten(anomalies / np.where(deviation > 0, deviation, np.inf))
+            scales = (band.shares * deviation)[:, None]
+            for gain in system.gains(span, alike.basis):
+                place = band.channels, gain.targets
+                kriged.anomaly[place] += scales * (whitened.T @ gain.whitened.T) * gain.weights
+                kriged.error[place] += scales * (gain.weights * np.sqrt(gain.variance))
+                kriged.new_error[place] += scales * (gain.weights * np.sqrt(gain.variance + system.noise_variance))

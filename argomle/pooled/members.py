@@ -1,0 +1,209 @@
+"""Conditional simulation: draw an ocean, sample it at the floats, map it like the real one, and keep what is missed.
+
+All the nodes map the same drawn ocean, so their errors are coherent in space and time. All the channels of a band miss
+the same part of it, so one set of *streams* is drawn for each band. A member mixes several streams into each channel,
+by the root of the errors' correlation.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from argomle.field.sphere import KM_PER_DEGREE
+from argomle.mapping.random_field import RandomFields
+from argomle.pooled.blending import Fit, Say, error_correlation, normalised, says
+from argomle.pooled.kriging import Alike, BandSystem, NodeKriging, Targets
+from argomle.pooled.lattice import node_lattice
+from argomle.pooled.settings import Band
+from argomle.pooled.windows import Surroundings
+
+_STREAMS = 128  # are drawn at once, or a multiple if there are more channels
+_LONGEST = np.array([5000.0, 5000.0, 2000.0])  # km and days: the ranges that are drawn, at most
+_WHITE = 50  # the names of these noises, after those of the terms
+_OF_MEAN = 51
+
+
+class DrawnOcean:
+    """One batch of streams, in units of a channel's own deviation."""
+
+    def __init__(self, fit: Fit, surroundings: Surroundings, seed: int, streams: range) -> None:
+        self.fit = fit
+        self.surroundings = surroundings
+        self.table = surroundings.table
+        self.streams = streams
+        self.random = RandomFields(seed, streams)
+        self.size = len(streams)
+        shape = len(fit.settings.bands), len(self.table.days)
+        self._measured = np.empty((*shape, self.size), np.float32)
+        self._is_drawn = np.zeros(shape, bool)
+
+    def field(
+        self, band: int, lat: np.ndarray, lon: np.ndarray, days: np.ndarray, floats: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(point, stream). With `floats`, what those measure of it."""
+        model = self.fit.settings.model
+        loading, offset = model._to_slots
+        slots = np.exp(self.fit.regions.at("z", lat, lon)[:, band, : len(model.free)] @ loading.T + offset)
+        where = np.column_stack([lat, lon, days])
+        per_degree = np.column_stack([KM_PER_DEGREE + 0 * lat, KM_PER_DEGREE * np.cos(np.radians(lat)) + 1e-9, lat**0])
+        total = np.zeros((len(lat), self.size), np.float32)
+        for name, term in enumerate(model._terms):
+            if floats is not None or not term.per_float:
+                ranges = slots[:, 4 * name + 1 : 4 * name + 4]
+                ranges = np.where(np.isinf(ranges), np.inf, np.minimum(ranges, _LONGEST)) / per_degree
+                drawn = self.random.correlated(
+                    name, term.correlation, where, ranges, floats if term.per_float else None
+                )
+                total += np.sqrt(slots[:, [4 * name]], dtype=np.float32) * drawn
+        if floats is not None:
+            total += np.sqrt(slots[:, [-2]], dtype=np.float32) * self.random.white(_WHITE, where, floats)
+        return total
+
+    def measured(self, band: int, rows: np.ndarray) -> np.ndarray:
+        """(row, stream), at rows of the table."""
+        if len(new := rows[~self._is_drawn[band, rows]]):
+            lat, lon, days, floats = (column[new] for column in self.table[:4])
+            floats = np.where(floats < 0, -1 - np.floor((lat * 7919 + lon * 104_729 + days) % 1 * 2**40), floats)
+            self._measured[band, new] = self.field(band, lat, lon, days, floats)
+            self._is_drawn[band, new] = True
+        return self._measured[band, rows]
+
+
+class _MeanError(NamedTuple):
+    """β̂ − β is root·(of_data + of_prior), both (column, stream)."""
+
+    of_data: np.ndarray
+    of_prior: np.ndarray  # what the window's observations cannot tell. It is drawn anew at each node
+
+
+def _mean_error(kriging: NodeKriging, ocean: DrawnOcean, alike: Alike, band: Band) -> _MeanError:
+    """Its covariance is right also if the mean was fitted to other observations than these."""
+    count = alike.basis.shape[1]
+    information = np.zeros((count, count))
+    pull = np.zeros((count, ocean.size))
+    for block in kriging.surroundings.blocks(alike.rows) if count else ():
+        sheet = kriging.surroundings.sheet(kriging.window, [block], alike.channels[:1])
+        basis = kriging.node.columns(alike.channels[0]).at(kriging.settings, sheet.layout.points, sheet.covariates)
+        system = BandSystem(kriging, band, sheet.layout.points, basis)
+        information += system.whitened_basis.T @ system.whitened_basis
+        pull += system.whitened_basis.T @ system.whiten(ocean.measured(band.number, sheet.rows))
+    values, vectors = np.linalg.eigh(information)
+    where = np.column_stack(np.broadcast_arrays(kriging.node.lat, kriging.node.lon, np.arange(count)))
+    white = ocean.random.white(_OF_MEAN, where)
+    of_data = vectors / np.sqrt(np.maximum(values, 1)) @ (vectors.T @ pull)
+    return _MeanError(of_data, vectors * np.sqrt(1 - np.clip(values, 0, 1)) @ (vectors.T @ white))
+
+
+class Streams:
+    """What the maps miss of a drawn ocean, and what they show of it, at some targets. Both are over the error."""
+
+    def __init__(self, ocean: DrawnOcean, targets: Targets) -> None:
+        self.fit = fit = ocean.fit
+        self.surroundings = surroundings = ocean.surroundings
+        self.ocean = ocean
+        self.targets = targets
+        bands = len(fit.settings.bands)
+        count = len(targets.days)
+        self.shown = np.zeros((bands, count, ocean.size), np.float32)
+        self._band_weight = np.zeros((bands, count))
+        self._precision = np.zeros((bands, count))  # 1 over the error
+        self.error = np.zeros((count, fit.settings.n_channels))  # (target, channel), as the map states it
+        self._weight = np.zeros(self.error.shape)
+        _, corners = node_lattice(fit.settings.window.reach_km).corners(targets.lat, targets.lon)
+        self._boost = 1 / np.linalg.norm(corners, axis=1)  # what blending would take from the nodes' own noise
+        for say in says(fit, surroundings.seas, targets.lat, targets.lon):
+            self._add(say)
+        normalised(self.error, self._weight)
+        scale = 1 / np.where(self._band_weight > 0, self._band_weight, np.inf)
+        self.shown *= scale[..., None]
+        self.missed = np.array([ocean.field(band, *targets[:3]) for band in range(bands)])
+        self.missed *= (self._precision * scale)[..., None]
+        self.missed -= self.shown
+
+    def _add(self, say: Say) -> None:
+        settings = self.fit.settings
+        kriging = NodeKriging(self.surroundings, say.node, self.targets.take(say.places))
+        error = np.zeros(say.weights.shape)
+        weights = np.zeros(say.weights.shape)
+        for alike in kriging.alike():
+            weights[alike.channels] = say.weights[alike.channels] * alike.known
+            of_mean = {
+                band.number: _mean_error(kriging, self.ocean, alike, band) for band in settings.bands_of(alike.channels)
+            }
+            for span in kriging.spans(alike):
+                for band in settings.bands_of(span.channels):
+                    system = kriging.system(span, band)
+                    rows = span.sheet.rows if span.sheet else np.empty(0, int)
+                    drawn = system.whiten(self.ocean.measured(band.number, rows))
+                    of_data, of_prior = of_mean[band.number]
+                    for gain in system.gains(span, alike.basis):
+                        places = say.places[gain.targets]
+                        deviation = np.sqrt(gain.variance)
+                        shown = gain.whitened @ drawn + gain.of_mean @ of_data
+                        shown += self._boost[places, None] * (gain.of_mean @ of_prior)
+                        weight = band.shares @ weights[band.channels, gain.targets] * gain.weights
+                        self.shown[band.number, places] += (weight / deviation)[:, None] * shown
+                        self._precision[band.number, places] += weight / deviation
+                        self._band_weight[band.number, places] += weight
+                        scales = band.shares * system.mean.deviation
+                        error[band.channels, gain.targets] += np.outer(scales, gain.weights * deviation)
+        self.error[say.places] += (weights * error).T
+        self._weight[say.places] += weights.T
+
+
+class Mixer:
+    """Makes some members of a batch from its streams. Within a member, each channel draws on a stream of its own."""
+
+    def __init__(self, fit: Fit, seed: int, streams: range, members: range) -> None:
+        self.fit = fit
+        self.seed = seed
+        self.members = members
+        self._count = fit.settings.n_channels
+        self._stream = (np.array(members)[:, None] + np.arange(self._count)) % len(streams)  # (member, input)
+
+    @cached_property
+    def _signs(self) -> np.ndarray:
+        """They keep the members uncorrelated, though they share streams."""
+        generators = (np.random.default_rng([self.seed, member, 1]) for member in self.members)
+        return np.array([generator.choice([-1, 1], self._count) for generator in generators], np.float32)
+
+    def mixed(self, streams: Streams, targets: np.ndarray, correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and the maps of chance, (target, member, channel), at targets that have one `correlation`."""
+        bands = self.fit.settings.bands
+        values, vectors = np.linalg.eigh(correlation)
+        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T  # symmetric, so it varies as little as it can
+        missed = streams.missed[:, targets]
+        # The errors of a channel's two bands are not quite the same, and their blend would be too small.
+        products = np.einsum("atk,btk->tab", missed, missed, dtype=float)
+        sizes = np.sqrt(np.einsum("tbb->tb", products))
+        blended = np.sqrt(np.einsum("tac,ac->tc", products @ bands, bands))
+        scale = streams.error[targets] * (sizes @ bands) / np.where(blended > 0, blended, np.inf)
+        kinds = np.concatenate([missed, streams.shown[:, targets]], axis=1)
+        mixed = np.zeros((self._count, 2 * len(targets) * len(self.members)), np.float32)
+        for band in self.fit.settings.bands_of(np.arange(self._count)):
+            inputs = kinds[band.number].take(self._stream, axis=1)
+            inputs *= self._signs
+            mixing = (root[band.channels] * band.shares[:, None]).astype(np.float32)
+            mixed[band.channels] += mixing @ inputs.reshape(-1, self._count).T
+        errors, of_chance = mixed.T.reshape(2, len(targets), len(self.members), -1) * scale[:, None]
+        return errors, of_chance
+
+
+def batches(channels: int, members: int) -> Iterator[tuple[range, range]]:
+    """The streams and the members of each. A member does not depend on how many there are."""
+    size = _STREAMS * math.ceil(channels / _STREAMS)
+    for first in range(0, members, size):
+        yield range(first, first + size), range(first, min(first + size, members))
+
+
+def draw(ocean: DrawnOcean, targets: Targets, cells: int, members: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """`Mixer.mixed`, for each of the `cells`. The targets are those cells at one time, then at the next, and so on."""
+    streams = Streams(ocean, targets)
+    mixer = Mixer(ocean.fit, ocean.random.seed, ocean.streams, members)
+    correlations = error_correlation(ocean.fit, ocean.surroundings.seas, targets.lat[:cells], targets.lon[:cells])
+    for cell, correlation in enumerate(correlations):
+        ocean.surroundings.interrupt()
+        yield mixer.mixed(streams, np.arange(cell, len(targets.days), cells), correlation)

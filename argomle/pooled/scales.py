@@ -1,0 +1,56 @@
+"""The size of the errors near a place, and the shape of their tails, both from floats that are left out."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.optimize import minimize
+
+# The errors near a place are averaged with Gaussian weights of these widths, in window radii, plus a floor.
+_NORTH = 0.4
+_EAST = 0.8
+_FLOOR = 0.03
+_BLENDED = 0.27  # window radii: how far the blending of the nodes spreads each one's estimate
+USUAL_FREEDOM = 8.0  # where errors are few, the tail stays near this
+USUAL_SCALE = (1 - 2 / USUAL_FREEDOM) ** 0.5
+_PRIOR_SPREADS = np.array([0.2, 1.0])  # of the logarithms of the scale and the degrees of freedom
+_BINS = np.geomspace(1e-2, 1e3, 400)
+
+
+def nearness(north: np.ndarray, east: np.ndarray, radius_km: float, blur: float = 0.0) -> np.ndarray:
+    squares = np.square(north / radius_km) / (_NORTH**2 + blur**2) + np.square(east / radius_km) / (_EAST**2 + blur**2)
+    return np.exp(-0.5 * squares) + _FLOOR
+
+
+def standardised(
+    points: np.ndarray, groups: np.ndarray, errors: np.ndarray, observed: np.ndarray, radius_km: float
+) -> np.ndarray:
+    """Left-out `errors` (row, channel) over the size that the other floats near each row give them; or else NaN."""
+    north, east = points[:2].astype(np.float32)
+    weights = nearness(north[:, None] - north, east[:, None] - east, radius_km, _BLENDED) * (groups[:, None] != groups)
+    squares = weights @ np.square(errors * observed, dtype=np.float32)
+    counts = weights @ observed.astype(np.float32)
+    known = observed & (squares > 0)
+    return np.where(known, errors * np.sqrt(counts / np.where(known, squares, 1)), np.nan)
+
+
+class Tails(NamedTuple):
+    scale: float = USUAL_SCALE
+    freedom: float = USUAL_FREEDOM
+
+
+def fit_tails(errors: np.ndarray, weights: np.ndarray) -> Tails:
+    """Student's t by maximum likelihood. The `weights` add up to about the number of independent errors."""
+    counts = np.bincount(np.searchsorted(_BINS, np.abs(errors)), weights, len(_BINS) + 1)
+    sizes = np.sqrt(np.r_[_BINS[0] / 4, _BINS] * np.r_[_BINS, _BINS[-1]])
+    usual = np.log(Tails())
+
+    def cost(logs: np.ndarray) -> float:
+        scale, freedom = np.exp(logs)
+        constant = special.betaln(freedom / 2, 0.5) + 0.5 * logs[1] + logs[0]
+        costs = constant + (freedom + 1) / 2 * np.log1p(np.square(sizes / scale) / freedom)
+        return float(counts @ costs + 0.5 * np.square((logs - usual) / _PRIOR_SPREADS).sum()) / (counts.sum() + 1)
+
+    bounds = [(-3, 3), (np.log(2.2), np.log(200))]
+    best = minimize(cost, usual, method="L-BFGS-B", jac="3-point", bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-7})
+    return Tails(*np.exp(best.x))

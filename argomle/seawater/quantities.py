@@ -87,7 +87,7 @@ def sigma0(water: Water) -> np.ndarray:
 
 @quantity("pres_mid", "squared buoyancy frequency", "s-2", "square_of_brunt_vaisala_frequency_in_sea_water")
 def n2(water: Water) -> np.ndarray:
-    return gsw.Nsquared(water.sa, water.ct, water.pres, water.lat, axis=water.sa.ndim + LEVEL)[0]
+    return water.n2
 
 
 @quantity("pres", "dynamic height anomaly", "m2 s-2", relative=True)
@@ -100,7 +100,7 @@ def dynamic_height(water: Water) -> np.ndarray:
     relative=True, geostrophic=True,
 )  # fmt: skip
 def u(water: Water) -> np.ndarray:
-    return -water.patch.northward_gradient(water.dynamic_height) / water.patch.coriolis
+    return water.patch.northward_gradient(water.dynamic_height) / -water.patch.coriolis
 
 
 @quantity(
@@ -120,7 +120,7 @@ def heat_content(water: Water) -> np.ndarray:
 
 @quantity("layer", *_named_as(of_profiles.STERIC_HEIGHT))
 def steric_height(water: Water) -> np.ndarray:
-    return water.over_layers(of_profiles.STERIC_HEIGHT.formula(water.sa, water.ct, water.pres))
+    return water.over_layers(water.volume_anomaly) * (of_profiles.PASCALS_PER_DBAR / of_profiles.STERIC_GRAVITY)
 
 
 @quantity("isotherm", "depth of the isotherm", "m", needs_salinity=False)

@@ -1,5 +1,6 @@
 """A patch's derived quantities, and their spread over members that come a few at a time."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -8,11 +9,14 @@ import numpy as np
 
 from argomle.mapping.conditioned import DrawnErrors
 from argomle.seawater.derivation import Derivation
+from argomle.seawater.nearby import FEWEST_LEVELS, NearbyWater, Tangent
 from argomle.seawater.patch import Patch
 from argomle.seawater.sections import Transport
 from argomle.seawater.water import Water
 
-_VALUES_AT_ONCE = 500_000  # of temperature and salinity, in one call of the formulas
+_VALUES_AT_ONCE = 200_000  # of temperature and salinity in one call of the formulas, which then stay in the cache
+_VALUES_OF_A_MEMBER = 50_000  # the same, of one member
+_MOST_MEMBERS = 128  # that are put together at once
 
 
 class Block(NamedTuple):
@@ -34,14 +38,24 @@ class Block(NamedTuple):
         return cls(rows, columns, numbers[used], drawn.members, both.transpose(1, 4, 0, 3, 2))
 
 
-def whole_members(
-    blocks: Iterable[Block], shape: tuple[int, ...], members: int, entries: int
-) -> Iterator[tuple[range, np.ndarray]]:
-    """Members as (kind, member, *shape), with `shape` (time, channel, row, column), as soon as they are whole.
+class Drawn(NamedTuple):
+    """Whole members at some times. `departures` is (kind, member, time, channel, row, column)."""
+
+    members: range
+    when: slice
+    departures: np.ndarray
+
+
+def _time_steps(shape: tuple[int, ...]) -> list[slice]:
+    step = max(1, _VALUES_OF_A_MEMBER // math.prod(shape[1:]))
+    return [slice(first, first + step) for first in range(0, shape[0], step)]
+
+
+def whole_members(blocks: Iterable[Block], shape: tuple[int, ...], members: int, entries: int) -> Iterator[Drawn]:
+    """The members of maps of `shape` (time, channel, row, column), as soon as they are whole.
 
     A whole member has `entries` pairs of a cell and a channel. Blocks are kept only until their members have gone.
     """
-    at_once = max(1, 8 * _VALUES_AT_ONCE // math.prod(shape))
     arrived = np.zeros(members, int)
     waiting: list[Block] = []
     done = 0
@@ -49,9 +63,9 @@ def whole_members(
         waiting.append(block)
         arrived[block.members.start : block.members.stop] += len(block.rows) * len(block.channels)
         whole = int(np.argmin(np.append(arrived, -1) == entries))
-        for first in range(done, whole, at_once):
-            batch = range(first, min(first + at_once, whole))
-            yield batch, _assembled(waiting, batch, shape)
+        for first in range(done, whole, _MOST_MEMBERS):
+            batch = range(first, min(first + _MOST_MEMBERS, whole))
+            yield from (_assembled(waiting, batch, when, shape) for when in _time_steps(shape))
         if whole > done:
             waiting = [held for held in waiting if held.members.stop > whole]
         done = whole
@@ -59,16 +73,18 @@ def whole_members(
         raise RuntimeError(f"member {done} came for {arrived[done]} of {entries} cells and channels")
 
 
-def _assembled(blocks: Sequence[Block], members: range, shape: tuple[int, ...]) -> np.ndarray:
-    drawn = np.full((blocks[0].drawn.shape[2], len(members), *shape), np.nan, np.float32)
+def _assembled(blocks: Sequence[Block], members: range, when: slice, shape: tuple[int, ...]) -> Drawn:
+    times, channels, *cells = shape
+    kinds = blocks[0].drawn.shape[2]
+    by_cell = np.full((*cells, channels, kinds, len(members), len(range(times)[when])), np.nan, np.float32)
     for block in blocks:
         first = max(members.start, block.members.start)
         end = min(members.stop, block.members.stop)
         if first < end:
-            part = block.drawn[:, :, :, first - block.members.start : end - block.members.start]
-            into = drawn[:, first - members.start : end - members.start]
-            into[..., block.channels, block.rows[:, None], block.columns[:, None]] = np.moveaxis(part, (0, 1), (3, 4))
-    return drawn
+            part = block.drawn[..., first - block.members.start : end - block.members.start, when]
+            into = by_cell[..., first - members.start : end - members.start, :]
+            into[block.rows[:, None], block.columns[:, None], block.channels] = part
+    return Drawn(members, when, by_cell.transpose(3, 4, 5, 2, 0, 1))
 
 
 class Spread:
@@ -101,7 +117,7 @@ class Spread:
         size = sum(len(rows) for rows in self.rows.values())
         self.values = np.empty((size, times, *patch.tile.shape))
         self.transport = np.empty((len(transports), times))
-        for when in self._time_steps(1):
+        for when in _time_steps(maps.shape):
             water = self._water(maps[when])
             for name, field in derivation.fields(water).items():
                 self.values[self._slice(name), when] = field.swapaxes(0, 1)
@@ -116,35 +132,38 @@ class Spread:
     def _slice(self, name: str) -> slice:
         return slice(self.rows[name].start, self.rows[name].stop)
 
-    def _time_steps(self, members: int) -> list[slice]:
-        step = max(1, _VALUES_AT_ONCE // (members * self.maps[0].size))
-        return [slice(first, first + step) for first in range(0, len(self.maps), step)]
+    def _by_name(self, channels: np.ndarray) -> dict[str, np.ndarray]:
+        names = self.derivation.inputs
+        return dict(zip(names, np.split(channels, len(names), axis=-3), strict=True))
 
     def _water(self, channels: np.ndarray) -> Water:
-        names = self.derivation.inputs
-        return self.derivation.water(self.patch, dict(zip(names, np.split(channels, len(names), -3), strict=True)))
+        return self.derivation.water(self.patch, self._by_name(channels))
 
-    def add(self, members: range, drawn: np.ndarray) -> None:
-        """`drawn` is as `whole_members` gives it."""
-        these = slice(members.start, members.stop)
-        for when in self._time_steps(len(members)):
-            for kind, departures in enumerate(drawn[:, :, when]):
-                water = self._water(self.maps[when] + departures)
-                for name, field in self.derivation.fields(water).items():
-                    self._add_field(self._slice(name), kind, these, when, field)
-                for number, transport in enumerate(self.transports if kind == 0 else ()):
-                    self.transport_errors[number, when, these] = (
-                        transport.part(water) - self.transport[number, when]
-                    ).T
+    def add(self, drawn: Drawn) -> None:
+        members, when, departures = drawn
+        maps = self.maps[when]
+        tangent = Tangent(self._water(maps)) if len(self.derivation.column.pres) >= FEWEST_LEVELS else None
+        step = max(1, _VALUES_AT_ONCE // maps.size)
+        for kind, first in itertools.product(range(len(departures)), range(0, len(members), step)):
+            some = departures[kind, first : first + step]
+            water = NearbyWater(tangent, self._by_name(some)) if tangent else self._water(maps + some)
+            these = slice(members[first], members[first] + len(some))
+            for name, field in self.derivation.fields(water).items():
+                self._add_field(self._slice(name), kind, these, when, field)
+            for number, transport in enumerate(self.transports if kind == 0 else ()):
+                self.transport_errors[number, when, these] = (transport.part(water) - self.transport[number, when]).T
 
     def _add_field(self, rows: slice, kind: int, members: slice, when: slice, field: np.ndarray) -> None:
         """`field` is (member, time, row, lat, lon)."""
         errors = field - self.values[rows, when].swapaxes(0, 1)
-        is_missing = np.isnan(errors)
-        errors[is_missing] = 0
+        squares = np.einsum("m...,m...->...", errors, errors).swapaxes(0, 1)
+        if len(self.areas) or (np.isnan(squares) & np.isfinite(self.values[rows, when])).any():
+            is_missing = np.isnan(errors)
+            errors[is_missing] = 0
+            squares = np.einsum("m...,m...->...", errors, errors).swapaxes(0, 1)
+            self.missing[rows, when] += (kind == 0) * is_missing.sum(axis=0, dtype=np.int16).swapaxes(0, 1)
         if kind == 0:
-            self.squares[rows, when] += np.einsum("mtrij,mtrij->rtij", errors, errors)
-            self.missing[rows, when] += is_missing.sum(axis=0, dtype=np.int16).swapaxes(0, 1)
+            self.squares[rows, when] += squares
         if len(self.areas):
             errors *= self.shares[rows]
             self.sums[rows, :, kind, when, members] = np.tensordot(errors, self.areas, ((3, 4), (1, 2))).transpose(

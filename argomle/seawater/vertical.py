@@ -23,7 +23,8 @@ def layer_weights(pres: np.ndarray, layer: Layer) -> np.ndarray:
 
 def weighted_sum(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Over levels. It is missing only where a level that counts is."""
-    return np.sum([weights[level] * values[..., level, :, :] for level in np.flatnonzero(weights)], axis=0)
+    counted = np.flatnonzero(weights)
+    return np.einsum("l,...lij->...ij", weights[counted], values.take(counted, axis=LEVEL))
 
 
 class Crossing:

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import gsw
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 from argomle.field.levels import Layer
 from argomle.seawater import vertical
-from argomle.seawater.pair import Pair
+from argomle.seawater.pair import Pair, SalinityScale
 from argomle.seawater.patch import Patch
 
 STANDARD_SALINITY = 35.16504  # g kg-1: stands in where no salinity was mapped
@@ -32,6 +33,23 @@ class Column:
         """Rising, as everything derived has it."""
         return np.sort(self.mapped_pres)
 
+    @cached_property
+    def layer_weights(self) -> list[np.ndarray]:
+        return [vertical.layer_weights(self.pres, layer) for layer in self.layers]
+
+    @cached_property
+    def height_weights(self) -> np.ndarray:
+        """(level, level): the trapezoidal rule from each level to the reference, in dbar."""
+        pres = self.pres
+        from_top = cumulative_trapezoid(np.eye(len(pres)), pres, axis=0, initial=0)
+        from_top[:, 0] += pres[0]
+        return vertical.layer_weights(pres, Layer(0.0, self.reference_pres)) - from_top
+
+
+@lru_cache(maxsize=1)
+def _salinity_scale(pair: Pair, pres: tuple[float, ...], patch: Patch) -> SalinityScale:
+    return pair.salinity_scale(np.sort(pres)[:, None, None], patch.lat, patch.lon)
+
 
 class Water:
     """`fields` has the mapped temperature and salinity by name, each (..., level, lat, lon) on the patch."""
@@ -44,8 +62,15 @@ class Water:
         self._fields = fields
         self._pair = Pair(column.temperature, column.salinity or "sa")
 
+    def shifted(self, name: str, amount: float) -> "Water":
+        """The same water, with `amount` added to one of the mapped variables."""
+        return Water(self.column, self.patch, {**self._fields, name: self._fields[name] + amount})
+
     def _mapped(self, name: str) -> np.ndarray:
-        field = np.asarray(self._fields[name], float)
+        return np.asarray(self._by_rising_pres(name), float)
+
+    def _by_rising_pres(self, name: str) -> np.ndarray:
+        field = self._fields[name]
         expected = len(self.pres), len(self.patch.rows), len(self.patch.columns)
         if field.shape[-3:] != expected:
             raise ValueError(f"{name} is {field.shape}, and the patch with its rim is {expected}")
@@ -60,7 +85,7 @@ class Water:
     def sa(self) -> np.ndarray:
         if self.column.salinity is None:
             return np.full(self.temperature.shape, STANDARD_SALINITY)
-        scale = self._pair.salinity_scale(self.pres, self.lat, self.patch.lon)
+        scale = _salinity_scale(self._pair, self.column.mapped_pres, self.patch)
         return scale.absolute(self._mapped(self.column.salinity))
 
     @cached_property
@@ -70,6 +95,14 @@ class Water:
     @cached_property
     def sigma0(self) -> np.ndarray:
         return gsw.sigma0(self.sa, self.ct)
+
+    @cached_property
+    def volume_anomaly(self) -> np.ndarray:
+        return gsw.specvol_anom_standard(self.sa, self.ct, self.pres)
+
+    @cached_property
+    def n2(self) -> np.ndarray:
+        return gsw.Nsquared(self.sa, self.ct, self.pres, self.lat, axis=self.sa.ndim + vertical.LEVEL)[0]
 
     @cached_property
     def dynamic_height(self) -> np.ndarray:
@@ -84,5 +117,4 @@ class Water:
 
     def over_layers(self, field: np.ndarray) -> np.ndarray:
         """∫ field dp, in dbar, with an axis for the layer in place of the level."""
-        weights = [vertical.layer_weights(self.column.pres, layer) for layer in self.column.layers]
-        return np.stack([vertical.weighted_sum(field, each) for each in weights], axis=vertical.LEVEL)
+        return np.stack([vertical.weighted_sum(field, each) for each in self.column.layer_weights], axis=vertical.LEVEL)

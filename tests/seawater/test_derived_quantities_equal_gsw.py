@@ -9,6 +9,7 @@ from argomle.config.inputs import RG58
 from argomle.errors import InputError
 from argomle.field.grid import Grid
 from argomle.seawater.derivation import Derivation
+from argomle.seawater.nearby import NearbyWater, Tangent
 from argomle.seawater.patch import Patch
 
 GRID = Grid.covering((-30, -18), (170, -174), 2.0)
@@ -176,3 +177,20 @@ def test_a_section_may_pass_land_but_not_cross_it():
 def test_settings_that_mean_nothing_are_refused(settings, message):
     with pytest.raises(ValidationError, match=message):
         Derive(**settings)
+
+
+@pytest.mark.parametrize("reference", [None, 0, 830])
+def test_the_first_order_gives_a_members_departures(reference):
+    maps = {name: members[0, ::-1] for name, members in ocean().items()}
+    maps["psal"][:5, 2, 2] = np.nan
+    shifts = np.random.default_rng(1).normal(size=(2, 20, 1, *GRID.shape)) * np.exp(-PRES[::-1, None, None] / 800)
+    departures = {"temp": 0.5 * shifts[0], "psal": 0.1 * shifts[1]}
+    settings = Derive(reference_pres=reference, isotherms=[12], densities=[26.5])
+    derivation = Derivation.of(settings, BOTH, PRES[::-1], GRID)
+    patch = Patch(GRID, GRID.whole)
+    water = derivation.water(patch, maps)
+    mapped = derivation.fields(water)
+    exact = derivation.fields(derivation.water(patch, {name: maps[name] + departures[name] for name in BOTH}))
+    for name, nearby in derivation.fields(NearbyWater(Tangent(water), departures)).items():
+        np.testing.assert_array_equal(np.isnan(nearby), np.isnan(exact[name]))
+        assert np.nanstd(nearby - exact[name]) < 0.03 * np.nanstd(exact[name] - mapped[name]), name

@@ -142,7 +142,7 @@ def tile_tasks(
     use: Use,
     store: Store,
     costs: Mapping[Tile, float],
-    function: Callable[..., Result],
+    function: Callable[..., Result | list[Result]],
     arguments: Callable[[Tile], tuple[Any, ...]],
 ) -> list[Task]:
     """For each tile, a task that calls `function` with its `Conditioned` and its `arguments`."""

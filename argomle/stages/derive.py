@@ -17,6 +17,7 @@ from argomle.runner.session import Session
 from argomle.seawater.patch import EQUATORIAL_BAND
 from argomle.stages.base import LevelStage
 from argomle.stages.derived_tiles import DerivedTiles, derivation_of
+from argomle.stages.ensemble import ReadMap
 from argomle.stages.integrate import current_maps
 from argomle.stages.maps import Map
 
@@ -37,7 +38,7 @@ class Derive(LevelStage):
         self.derivation = derivation_of(self.config.derive, self.observations)
         if maps:
             self.days = maps.days
-            read = maps.values
+            read: ReadMap = maps.values
             map_keys = maps.keys()
         else:
             maps = Map(dataclasses.replace(session, overwrite=False), self.observations)

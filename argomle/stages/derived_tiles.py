@@ -22,11 +22,13 @@ from argomle.mapping.conditioned import Conditioned
 from argomle.mapping.integrals import cell_areas
 from argomle.model.cells import NONE
 from argomle.model.channel import Channel
+from argomle.products.tile import Variables
 from argomle.runner.checkpoints import Result, Store
 from argomle.runner.merging import paste_tiles
 from argomle.runner.recipes import digest, version_of
 from argomle.runner.tasks import Task
 from argomle.seawater.derivation import Derivation
+from argomle.seawater.nearby import FEWEST_LEVELS
 from argomle.seawater.patch import Patch
 from argomle.seawater.sections import Transport
 from argomle.seawater.spread import Block, Spread, whole_members
@@ -40,7 +42,8 @@ from argomle.stages.water import sea_shares
 
 _MOST_DRAWN = 100_000_000  # values of a patch's members, in case its channels are drawn one after another
 _MOST_DERIVED = 15_000_000  # values of a tile's quantities
-_SECONDS_EACH = 1e-6  # for one level of one member's column
+_SECONDS_DRAWING = 1e-6  # roughly, for one level of one member's column
+_SECONDS_EACH = 1.2e-7  # for one level of one member's column; on few levels, the full formulas take six times that
 
 
 def derivation_of(settings: Derive, observations: IngestedObservations) -> Derivation:
@@ -73,7 +76,9 @@ def planned_seconds(observations: IngestedObservations, cells: int, times: int, 
     with_rim = math.prod(min(side + 2, size) / min(side, size) for size in observations.grid.shape)
     levels = len(derivation.column.pres)
     drawing = ensemble_seconds * levels * len(derivation.inputs) / len(observations.channels)
-    return with_rim * (drawing + _SECONDS_EACH * cells * levels * times * members)
+    return with_rim * (
+        drawing + _SECONDS_EACH * (1 if levels >= FEWEST_LEVELS else 6) * cells * levels * times * members
+    )
 
 
 class Source(NamedTuple):
@@ -153,7 +158,7 @@ class DerivedTiles:
     def mapped(self) -> np.ndarray:
         """(level, lat, lon): where all that the formulas take is mapped. The fit has to be prepared."""
         mapped = np.array([self.stage.group_of[channel].sources(channel) != NONE for channel in self.channels])
-        return mapped.reshape(len(self.derivation.inputs), -1, *self.grid.shape).all(axis=0)
+        return np.asarray(mapped.reshape(len(self.derivation.inputs), -1, *self.grid.shape).all(axis=0))
 
     @cached_property
     def transports(self) -> list[Transport]:
@@ -218,7 +223,7 @@ class DerivedTiles:
             job = Job(
                 self.derivation, patch, self.days, sources, transports, areas, shares, self.members, self.kinds, growth
             )
-            cost = _SECONDS_EACH * int(patch.cut(self.mapped).sum()) * (len(self.days) + 24) * self.members
+            cost = _SECONDS_DRAWING * int(patch.cut(self.mapped).sum()) * (len(self.days) + 24) * self.members
             load = partial(_load, self.store, cuts, index, patch, loads)
             names = patch.tile.name, f"{patch.tile.name}-transport"
             tasks.append(Task(self.store, names, _derive_tile, (job,), cost, load))
@@ -311,13 +316,15 @@ def _derive_tile(loaded: Loaded, job: Job) -> list[Result]:
                 for drawn in conditioned.draw_errors(source.tile, job.days, cells, source.group.covariates_at):
                     yield Block.of(drawn, source.corner, source.numbers, job.kinds)
 
-    for members, drawn in whole_members(blocks(), loaded.maps.shape, job.members, entries):
+    for drawn in whole_members(blocks(), loaded.maps.shape, job.members, entries):
         stop.check()
         if job.growth:
-            drawn[0] = job.growth.of_members(drawn[0], job.sources[0].group.config.ensemble.seed, members.start)
-        spread.add(members, drawn)
+            growth = job.growth._replace(decades=job.growth.decades[drawn.when])
+            seed = job.sources[0].group.config.ensemble.seed
+            drawn.departures[0] = growth.of_members(drawn.departures[0], seed, drawn.members.start)
+        spread.add(drawn)
     dims = ("row", "time", "lat", "lon")
-    fields = {
+    fields: Variables = {
         "value": (dims, spread.values),
         "error": (dims, spread.errors().astype(np.float32)),
         "sums": (("row", "region", "kind", "time", "member"), spread.sums.astype(np.float32)),

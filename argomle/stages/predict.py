@@ -246,10 +246,14 @@ def _predict_tile(
     conditioned: mapping.Conditioned, group: FitGroup, request: Request, coverage: float, stabiliser: Stabiliser | None
 ) -> Result:
     """Of each point it keeps one channel for each output. Their columns follow each other."""
+    # A profile's rows differ only in pressure, and one prediction serves them all.
+    points = request.points
+    places = np.column_stack([points.cell, points.days, points.lat, points.lon])
+    _, first, every_point = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    points = mapping.Points(*(column[first] for column in points))
     if stabiliser:
-        predicted = np.array(stabiliser.predict(conditioned, request.points, coverage))
+        predicted = np.array(stabiliser.predict(conditioned, points, coverage))
     else:
-        predicted = np.array(conditioned.predict(request.points, coverage, group.covariates_at))
-    every_point = np.arange(len(request.rows))
+        predicted = np.array(conditioned.predict(points, coverage, group.covariates_at))
     values = [np.where(wanted >= 0, predicted[:, every_point, wanted], np.nan) for wanted in request.channels]
     return Result({"row": (("row",), request.rows.astype(np.int32)), "values": (("column", "row"), np.vstack(values))})

@@ -98,7 +98,9 @@ class Stabiliser:
         by_column = -1, shape[-1]
         change = self._change(conditioned, mapped.value.reshape(by_column), mapped.error.reshape(by_column), places)
         change = change.reshape(shape)
-        return mapped._replace(value=mapped.value + change, anomaly=mapped.anomaly + change), change.any(axis=-1)
+        return mapped._replace(value=mapped.value + change, anomaly=mapped.anomaly + change), np.asarray(
+            change.any(axis=-1)
+        )
 
     def predict(self, conditioned: Conditioned, points: Points, coverage: float) -> Predicted:
         """Each interval moves with its prediction."""

@@ -9,13 +9,13 @@ import numpy as np
 from argomle.errors import InputError
 from argomle.gp.status import Status
 from argomle.model.channel import Channel
+from argomle.products.conventions import FILL
 from argomle.stages.groups import LeftOut
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.own_units import notes_on_fit
 
 _SINGLY = 6  # a variable with more levels gets one line for them all
 _EMPTY = Status.TOO_FEW_OBSERVATIONS, Status.LAND, Status.TOO_SHALLOW
-_FILL = 1e36  # a value of this size stands for a missing one
 _TOO_FEW = "No cell has enough data: check the level, grid.lat, grid.lon and window.min_obs."
 
 
@@ -69,7 +69,7 @@ def _unused_covariates(
         if f"{prefix}_{name}_coefficient" in product.variables:
             field = product[f"{prefix}_{name}_coefficient"]
             coefficients = np.asarray(field[levels] if field.ndim == 3 else field[:]).reshape(status.shape)
-            if unused := int((fitted & ~(np.abs(coefficients) < _FILL)).sum()):
+            if unused := int((fitted & (np.isnan(coefficients) | (coefficients == FILL))).sum()):
                 lines.append(
                     f"  the covariate {name} is not used in {unused:,} cells: it is constant there, or missing"
                 )

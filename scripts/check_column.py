@@ -135,7 +135,9 @@ def real(options: argparse.Namespace) -> None:
     profiles = xr.load_dataset(options.table).set_coords(["lat", "lon", "time", "float_id"])
     (south, north), (west, east) = options.lat, options.lon
     floats = np.unique(profiles.float_id)
-    is_withheld = np.isin(profiles.float_id, np.random.default_rng(0).choice(floats, len(floats) // 5, replace=False))
+    is_withheld = np.isin(
+        profiles.float_id, np.random.default_rng(options.seeds[0]).choice(floats, len(floats) // 5, replace=False)
+    )
     inside = ((profiles.lat > south) & (profiles.lat < north) & (profiles.lon > west) & (profiles.lon < east)).values
     if not (folder / "used.nc").exists():
         profiles.isel(profile=~is_withheld).reset_coords().to_netcdf(folder / "used.nc")
@@ -221,10 +223,10 @@ def main() -> None:
     parser.add_argument("--estimator", default="pooled")
     parser.add_argument("--step", type=float, default=2.0)
     parser.add_argument("--table", type=Path, help="real: profiles of temp and psal on (profile, pres)")
-    parser.add_argument("--lat", type=float, nargs=2, default=[-28.0, -6.0])
-    parser.add_argument("--lon", type=float, nargs=2, default=[64.0, 100.0])
+    parser.add_argument("--lat", type=float, nargs=2, default=[-40.0, -6.0])
+    parser.add_argument("--lon", type=float, nargs=2, default=[56.0, 84.0])
     parser.add_argument("--months", type=int, default=12, help="real: how many of the last are mapped")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1], help="of the oceans; real: of the withheld floats")
     parser.add_argument("--floats", type=int, default=60, help="simulated: in the water at a time")
     options = parser.parse_args()
     if options.check == "real" and not options.table:

@@ -30,6 +30,8 @@ STABILISED = Extra(
         "flag_meanings": "as_mapped stabilised",
     },
 )
+_TAPER_OFFSET_DBAR = 40.0
+_TAPER_RANGE = 0.5  # in log(pressure + that offset)
 _CELLS_AT_ONCE = 32  # whose correlations are asked for
 _MOST_COUNTED = 5_000_000  # levels × cells × times
 
@@ -49,6 +51,14 @@ class WaterColumn(NamedTuple):
             return None
         channels = [channel for name in pair for channel in observations.channels if channel.variable == name]
         return cls(pair, np.array(on_levels[pair.temperature], float), channels)
+
+    def taper(self) -> np.ndarray:
+        """(channel, channel): what the errors' correlation is multiplied by, so that a change stays near its cause.
+
+        An inversion mostly comes of two levels that were mapped from different profiles. It says little of the others.
+        """
+        depth = np.tile(np.log(self.pres + _TAPER_OFFSET_DBAR), 2)
+        return np.exp(-np.abs(depth[:, None] - depth) / _TAPER_RANGE)
 
     def columns(self, values: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> Columns:
         """From (column, channel)."""
@@ -128,7 +138,7 @@ class Stabiliser:
             mended = stabilise(
                 columns.take(rows),
                 errors[entries],
-                correlations[:, channels[:, None], channels],
+                correlations[:, channels[:, None], channels] * self.column.taper(),
                 cell_of[in_these] - first,
             )
             change[entries] = np.nan_to_num(np.hstack([mended.temperature, mended.salinity]) - values[entries])

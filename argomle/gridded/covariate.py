@@ -173,9 +173,9 @@ class Covariate:
                 for (_, step), slots in in_file:
                     points = slots % len(lat)
                     values[slots] = _sample(field, step, layers_of[axis], lat[points], lon[points]) * factor + offset
-        values = values.reshape(2, len(lat), len(levels))
-        both = (weights[..., None] * values).sum(axis=0)
-        single = np.where(alone[..., None], values, np.nan)
+        pairs = values.reshape(2, len(lat), len(levels))
+        both = (weights[..., None] * pairs).sum(axis=0)
+        single = np.where(alone[..., None], pairs, np.nan)
         return np.where(np.isnan(both), np.fmax(*single), both)
 
     def _in_time(self, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -210,7 +210,7 @@ class GriddedField:
                 box = np.atleast_2d(box.T)
             elif order == [lat]:
                 box = box[:, None]
-            box = np.broadcast_to(box, (np.ptp(in_file) + 1, np.ptp(run) + 1))
+            box = np.broadcast_to(box, (int(np.ptp(in_file)) + 1, int(np.ptp(run)) + 1))
             parts.append(box.take(in_file - in_file.min(), axis=0).take(run - run.min(), axis=1))
         return np.hstack(parts)
 

@@ -25,6 +25,7 @@ from argomle.runner.tasks import Task
 Kind = Literal["profiles", "cells", "points"]
 _BOX = 30  # degrees
 _KEPT_BYTES = 128 * 2**20  # in each process
+_MOST_VALUES = 8_000_000  # in a box: its cells at 1°, at 58 levels in 144 months
 _SECONDS_PER_FILE = 0.005
 
 
@@ -97,7 +98,7 @@ class CovariateValues:
         """At the covariate's own level. Asking again for the same points, at any level, costs next to nothing."""
         points = np.column_stack([lat, lon, days]).astype(float)
         column = self.levels.index(self.covariate.level) if self.covariate.layout.vertical else 0
-        request = self.covariate.digest, tuple(self.levels), hashlib.sha1(points, usedforsecurity=False).digest()
+        request = self.covariate.digest, tuple(self.levels), hashlib.sha256(points.tobytes()).digest()
         if answer := _recent.get(request):
             return answer.values[:, column].copy()
         values, is_known = self._sampled_ahead(points)
@@ -107,7 +108,7 @@ class CovariateValues:
                 _recent.put(("asked", request), _Table(np.empty(0), np.empty(0)))
                 values[~is_known, column] = self.covariate.at(*points[~is_known].T)
                 return values[:, column].copy()
-            values[~is_known] = self.covariate.at_levels(*points[~is_known].T, self.levels)
+            values[~is_known] = self.covariate.at_levels(lat[~is_known], lon[~is_known], days[~is_known], self.levels)
         return _recent.put(request, _Table(np.empty(0), values)).values[:, column].copy()
 
     def _sampled_ahead(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +137,7 @@ class CovariateValues:
 
     def tasks(self, kind: Kind, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> Iterator[Task]:
         """What was sampled for other points of this kind is discarded."""
-        asked = hashlib.sha256(np.concatenate([lat, lon, days], dtype=float)).hexdigest()
+        asked = hashlib.sha256(np.concatenate([lat, lon, days], dtype=float).tobytes()).hexdigest()
         earlier = self.store.find(kind)
         if earlier is None or earlier.attributes["points"] != asked:
             self.store.remove_parts(f"{kind}-*")
@@ -145,6 +146,8 @@ class CovariateValues:
         cost = _SECONDS_PER_FILE * min(len(self.covariate.files), 2 * len(days))
         for box, rows in _by_box(lat, lon):
             times = days[:, None] if kind == "cells" else days[rows]
+            if np.broadcast(times, rows).size * len(self.levels) > _MOST_VALUES:
+                continue  # each tile reads its own
             arguments = self.covariate, self.levels, lat[rows], lon[rows], times
             yield Task(self.store, f"{kind}-{box}", _sample_box, arguments, cost)
 
@@ -157,13 +160,12 @@ def sample_ahead(
     lon: np.ndarray,
     days: np.ndarray,
 ) -> None:
-    """At these points or, for "cells", at each of these places on each of these days."""
+    """At these points or, for "cells", at each of these places on each of these days. Shards must take turns."""
     series = {values.covariate.digest: values for values in covariates if values.is_series}
     if not series or not len(days):
         return
-    with session.exclusive_lock():
-        tasks = [task for values in series.values() for task in values.tasks(kind, lat.ravel(), lon.ravel(), days)]
-        session.run("reading the covariates", "tiles", tasks)
+    tasks = [task for values in series.values() for task in values.tasks(kind, lat.ravel(), lon.ravel(), days)]
+    session.run("reading the covariates", "tiles", tasks)
 
 
 def _sample_box(
@@ -171,7 +173,7 @@ def _sample_box(
 ) -> Result:
     points = np.column_stack([axis.ravel() for axis in np.broadcast_arrays(lat, lon, days)]).astype(float)
     points = points[np.argsort(_keys(points))]
-    values = covariate.at_levels(*points.T, levels)
+    values = covariate.at_levels(points[:, 0], points[:, 1], points[:, 2], levels)
     return Result({"points": (("point", "axis"), points), "values": (("point", "level"), values)})
 
 

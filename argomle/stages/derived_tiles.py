@@ -38,6 +38,7 @@ from argomle.stages.ensemble import ReadMap, members_recipe, survey_tasks, usual
 from argomle.stages.groups import FitGroup, Load, Use
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.outside_data import Growth, growth_of, is_outside
+from argomle.stages.user_files import read_covariates_at_cells
 from argomle.stages.water import sea_shares
 
 _MOST_DRAWN = 100_000_000  # values of a patch's members, in case its channels are drawn one after another
@@ -178,6 +179,7 @@ class DerivedTiles:
         sizes.check_derived(session, self)
         transports = self.transports  # a section over land is refused before any work
         stage.prepare(self.groups, Use.ERRORS)
+        read_covariates_at_cells(session, stage.observations.levels[0], self.days)
         with session.exclusive_lock():
             session.run("reading the maps", "", survey_tasks(stage, self.groups, self.stores, self.read))
             tasks = self._tasks(transports)

@@ -35,6 +35,7 @@ from argomle.stages.outside_data import Growth, growth_on_grid, is_outside, outs
 from argomle.stages.own_units import scale_of
 from argomle.stages.rescaling import Rescaling, rescaling_task
 from argomle.stages.stable import Stabiliser
+from argomle.stages.user_files import read_covariates_at_cells
 from argomle.stages.water import sea_shares
 
 SAMPLE_MEMBERS = 4  # are kept at one time, to be looked at
@@ -158,6 +159,7 @@ class Ensemble:
     def work(self) -> bool:
         session = self.stage.session
         self.stage.prepare(self.groups, Use.ERRORS)
+        read_covariates_at_cells(session, self.stage.observations.levels[0], self.days)
         surveys = survey_tasks(self.stage, self.groups, self.stores, self.read)
         surveys += [
             rescaling_task(self.stores[self.stage.group_of[channel].work], channel, self.read, self._growth(channel))

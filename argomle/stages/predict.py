@@ -21,6 +21,7 @@ from argomle.runner.session import Session
 from argomle.runner.tasks import Task
 from argomle.stages import own_units
 from argomle.stages.base import LevelStage, tile_tasks
+from argomle.stages.covariate_values import sample_ahead
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.outside_data import growth_of, is_outside, outside_times
@@ -169,6 +170,8 @@ class Predict(LevelStage):
             held = ", ".join(channel.label for channel in self.channels[:6])
             raise InputError(f"no point's `pres` is at a level of the run ({held}). Give those pressures.")
         self.prepare(self.groups, Use.PREDICT)
+        with self.session.exclusive_lock():
+            sample_ahead(self.session, self.observations.levels[0].covariate_values, "points", *self.points[:3])
         tasks = [task for group in self.groups for task in self._tasks(group)]
         return self.session.run("predict", "tiles", tasks, share=True, uses_engine=True)
 

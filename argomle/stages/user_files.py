@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from argomle.config import Config
 from argomle.errors import InputError
+from argomle.field.gridded import GriddedMean
 from argomle.field.levels import Level
 from argomle.field.windows import near
 from argomle.gridded.bathymetry import Bathymetry
@@ -24,6 +25,8 @@ from argomle.runner.session import Session
 from argomle.stages.covariate_index import open_covariate
 from argomle.stages.covariate_values import sample_ahead
 from argomle.stages.levels import OBSERVATIONS, ChannelInputs, UserFiles
+
+_KEPT_MEANS_BYTES = 400 * 2**20  # twelve months of the globe at 1°, in 116 channels
 
 
 def open_user_files(config: Config, work: Path | None = None, levels: Sequence[Level] = ()) -> UserFiles:
@@ -68,7 +71,26 @@ def with_user_files(level: ChannelInputs, files: UserFiles) -> ChannelInputs:
     return dataclasses.replace(level, files=dataclasses.replace(files, mean=mean, covariates=covariates))
 
 
-def check_covariates(level: ChannelInputs, lat: np.ndarray, lon: np.ndarray) -> list[str]:
+def given_means(channels: Sequence[ChannelInputs]) -> Iterator[GriddedMean]:
+    """Those of a group, in single precision. Each of its tasks needs them all, so a process keeps as many as fit."""
+    group = tuple((one.name, one.files.mean, one.name_in_mean_file, one.units, one.data) for one in channels)
+    kept = _kept_means(group)
+    for channel in channels:
+        if channel.name in kept:
+            yield kept[channel.name]
+        elif mean := channel.given_mean():
+            mean = dataclasses.replace(mean, values=mean.values.astype(np.float32))
+            if sum(one.values.nbytes for one in (mean, *kept.values())) <= _KEPT_MEANS_BYTES:
+                kept[channel.name] = mean
+            yield mean
+
+
+@functools.lru_cache(maxsize=1)
+def _kept_means(_group: Hashable) -> dict[str, GriddedMean]:
+    return {}
+
+
+def _check_covariates(level: ChannelInputs, lat: np.ndarray, lon: np.ndarray) -> list[str]:
     """Refuse one that is of no use for these cells, and return notes on those that cover a part."""
     if not level.files.covariates or not (sample := level.observed()).size:
         return []
@@ -83,15 +105,22 @@ def prepare_user_files(
     `km` is how far from the cells it takes profiles, or None if it takes them all.
     """
     first = channels[0]
-    notes = _notes_on_mean(channels) + check_covariates(first, lat, lon)
+    notes = _notes_on_mean(channels) + _check_covariates(first, lat, lon)
     if notes and not first.withheld:
         session.reporter.say(*notes)
     if not any(values.is_series for values in first.covariate_values) or not lat.size:
         return
     profiles = _profile_points(channels)
     if km is not None:
-        profiles = profiles[:, near(*profiles[:2], lat, lon, km)]
+        profiles = profiles.compress(near(profiles[0], profiles[1], lat, lon, km), axis=1)
     sample_ahead(session, first.covariate_values, "profiles", *profiles)
+
+
+def read_covariates_at_cells(session: Session, inputs: ChannelInputs, days: np.ndarray) -> None:
+    """For all the run's channels, before tiles that map on these days."""
+    if inputs.files.covariates:
+        with session.exclusive_lock():
+            sample_ahead(session, inputs.covariate_values, "cells", *inputs.grid.centres(), days)
 
 
 def _profile_points(channels: Sequence[ChannelInputs]) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Models' temperatures, fills and calendars; biogeochemical profiles; linked flags; and stray cells."""
 
+import signal
+
 import gsw
 import numpy as np
 import openpyxl
@@ -9,7 +11,9 @@ import xarray as xr
 from argo.archives import flags, own_table
 from argo.samples import samples, write_gdac
 
-from argomle.errors import InputError
+from argomle.argo.readers import workbooks
+from argomle.cluster import stop
+from argomle.errors import InputError, Stopped
 
 PRES = np.array([10.0, 500, 1000, 1500])
 IN_SITU = np.array([20.0, 10, 5, 3.5])
@@ -181,3 +185,15 @@ def test_a_stray_cell_costs_nothing_and_many_are_refused(read, tmp_path, monkeyp
     book.save(tmp_path / "a.xlsx")
     with pytest.raises(InputError, match="stray cells"):
         read(tmp_path / "a.xlsx", levels=[10])
+
+
+def test_sigterm_stops_the_reading_of_a_workbook(tmp_path, monkeypatch):
+    book = openpyxl.Workbook()
+    book.active["A1"] = "first"
+    book.active["XFD1048576"] = "last"
+    book.save(tmp_path / "a.xlsx")
+    cells = []
+    monkeypatch.setattr(workbooks, "_text", lambda cell: cells.append(cell) or signal.raise_signal(signal.SIGTERM))
+    with stop.armed(), pytest.raises(Stopped, match="SIGTERM"):
+        next(workbooks.sheets(tmp_path / "a.xlsx", tmp_path))
+    assert cells == ["first"]

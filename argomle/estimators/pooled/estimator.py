@@ -28,7 +28,7 @@ from argomle.runner.session import Session
 from argomle.runner.tasks import Task
 from argomle.stages.geography import closed_cells, ensure_geography
 from argomle.stages.groups import Use
-from argomle.stages.user_files import check_covariates
+from argomle.stages.user_files import prepare_user_files
 
 _REGION_SECONDS = 1.0  # for each band
 
@@ -74,9 +74,9 @@ class Pooled(Estimator[PooledGroup]):
         is_open = np.any(
             [closed_cells(inputs) == 0 for inputs in {one.sea_name: one for one in group.inputs}.values()], 0
         )
-        notes = check_covariates(group.inputs[0], *(axis[is_open] for axis in group.grid.centres()))
-        if notes and not group.withheld:
-            session.reporter.say(*notes)
+        lat, lon = (axis[is_open] for axis in group.grid.centres())
+        regions_km = 0 if group.config.fitted else 2 * (REGIONS.east_km + regions.EAST_KM)
+        prepare_user_files(session, group.inputs, lat, lon, regions_km + 2 * group.variants[0].widest_km)
         survey = Survey.of(group.variants[0], group.grid, is_open, *self.observations.positions())
         if not group.has_stored_nodes:
             return survey

@@ -38,6 +38,7 @@ from argomle.runner.recipes import Recipe, digest, settings_of, version_of
 from argomle.stages.geography import closed_cells
 from argomle.stages.groups import FitGroup, LeftOut, Progress, holdout_folder
 from argomle.stages.levels import BATHYMETRY, COVARIATES, DATA, FITTED, MEAN_FILE, read_table_near
+from argomle.stages.user_files import given_means
 
 NAME = "pooled"
 # Checkpoints of the whole group.
@@ -150,8 +151,7 @@ class PooledGroup(FitGroup):
 
     def given_mean(self, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> np.ndarray:
         """(n, channel), from the user's file."""
-        means = (inputs.given_mean() for inputs in self.inputs)
-        return np.column_stack([mean.at(lat, lon, days) for mean in means if mean])
+        return np.column_stack([mean.at(lat, lon, days) for mean in given_means(self.inputs)])
 
     def observed_near(self, lat: np.ndarray, lon: np.ndarray, km: float, path: Path | None = None) -> Observed:
         """`path` takes the place of observations.nc, for a fit that has not begun and so has no seas."""

@@ -66,6 +66,7 @@ def simulated(arguments):
 
 def real(arguments):
     data = xr.load_dataset(arguments.profiles)
+    arguments.levels = arguments.levels or data.pres.values.tolist()
     corrections = pd.read_csv(arguments.corrections).groupby(["float_id", "cycle"]).correction.mean()
     of_profile = corrections.reindex(pd.MultiIndex.from_arrays([data.float_id.values, data.cycle.values]))
     data["psal"] = data.psal.copy(data=data.psal.values - of_profile.fillna(0).to_numpy()[:, None])

@@ -27,6 +27,7 @@ from argomle.model.channel import Channel
 from argomle.pooled import blending, crossing, members
 from argomle.pooled.blending import Fit, Prediction
 from argomle.pooled.kriging import Targets
+from argomle.pooled.refitting import refitted_near
 from argomle.pooled.settings import Settings
 from argomle.pooled.windows import Surroundings, Table
 
@@ -83,6 +84,7 @@ class PooledConditioned:
     is_own: bool  # whether the nodes were fitted to these observations
     ensemble: Ensemble
     given_mean: GivenMean | None = None
+    must_refit: bool = False  # the nodes were fitted with floats that have been withheld since
 
     @cached_property
     def _surroundings(self) -> list[Surroundings]:
@@ -150,6 +152,8 @@ class PooledConditioned:
         return Mapped(*maps)
 
     def predict(self, points: Points, coverage: float, covariates: Covariates = no_covariates) -> Predicted:
+        if self.must_refit:
+            return self._refitted(points.lat, points.lon).predict(points, coverage, covariates)
         targets = self._targets(points.lat, points.lon, points.days, covariates)
         distinct, which = _distinct(targets)
         prediction, by_first = self._predict(distinct)
@@ -164,7 +168,12 @@ class PooledConditioned:
 
     def withholding(self, floats: np.ndarray) -> "PooledConditioned":
         profiles = self.observed.profiles._replace(withheld=np.isin(self.observed.profiles.floats, floats))
-        return dataclasses.replace(self, observed=dataclasses.replace(self.observed, profiles=profiles), is_own=False)
+        observed = dataclasses.replace(self.observed, profiles=profiles)
+        return dataclasses.replace(self, observed=observed, must_refit=self.is_own and bool(profiles.withheld.any()))
+
+    def _refitted(self, lat: np.ndarray, lon: np.ndarray) -> "PooledConditioned":
+        fits = [refitted_near(*pair, lat, lon) for pair in zip(self.fits, self._surroundings, strict=True)]
+        return dataclasses.replace(self, fits=fits, must_refit=False)
 
     def scores(self, schemes: Sequence[str]) -> Validation:
         profiles = self.observed.profiles
@@ -172,6 +181,8 @@ class PooledConditioned:
         inside &= (row >= self.tile.row) & (row < self.tile.row + self.tile.height)
         inside &= (column >= self.tile.column) & (column < self.tile.column + self.tile.width)
         scored = np.flatnonzero(inside & (profiles.withheld == (UNSEEN in schemes)))
+        if self.must_refit:
+            return self._refitted(profiles.lat[scored], profiles.lon[scored]).scores(schemes)
         errors, by_first = self._unseen_errors(scored) if UNSEEN in schemes else self._left_out_errors(scored, schemes)
         residual, deviation = np.moveaxis(errors, (1, 2), (1, 0))  # each is (model, scheme, profile, channel)
         deviation[deviation == 0] = np.nan

@@ -39,6 +39,8 @@ class FloatResiduals:
         self.table = table
         self.groups = [group for group in stage.groups if set(group.channels) & set(channels)]
         self.stores: list[Store] = []  # those that have been used
+        self._before: Residuals | None = None  # of the last round
+        self._screened = np.zeros(table.values.shape, bool)  # in any round: a withheld float may escape the screen
 
     @property
     def profiles(self) -> Profiles:
@@ -84,7 +86,14 @@ class FloatResiduals:
                 residuals.variance[rows[rows >= 0], column] = variance[rows >= 0]
                 half_widths[column] = _half_width(value, variance, pit) or half_widths[column]
         self._predict_the_rest(residuals, withheld, half_widths)
-        return residuals
+        if self._before:  # a suspect that has no neighbour left is not cleared by that
+            lost = np.isnan(residuals.value)
+            for now, before in zip(residuals, self._before, strict=True):
+                now[lost] = before[lost]
+        self._before = residuals
+        self._screened |= residuals.gross
+        is_far_off = np.square(residuals.value) > _SCREENED_SD**2 * residuals.variance
+        return residuals._replace(gross=self._screened & (residuals.gross | is_far_off))
 
     def _predict_the_rest(self, residuals: Residuals, withheld: np.ndarray, half_widths: np.ndarray) -> None:
         """In place. `half_widths` are those of each channel's intervals, in the scores' standard deviations."""

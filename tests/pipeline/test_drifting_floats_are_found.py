@@ -15,9 +15,9 @@ DRIFTING, OFFSET, BROKEN, SPIKED = 9000001, 9000004, 9000006, 9000008
 SETTINGS = {
     "input": {"paths": ["floats.csv"], "variables": ["temp", "psal"], "levels": [1500]},
     "grid": {"lat": [16, 24], "lon": [-46, -38], "step": 4, "mask_land": False},
-    "model": {"prior": False, "calibrate": False},
     "run": {"workers": 1},
 }
+QUICKER = {"joint": {"model": {"prior": False, "calibrate": False}}}
 
 
 @pytest.fixture(scope="module")
@@ -30,9 +30,10 @@ def ocean():
     return rows
 
 
-@pytest.fixture(scope="module", params=["classic", "joint"])
+@pytest.fixture(scope="module", params=["classic", "joint", "pooled"])
 def checked(request, tmp_path_factory, ocean):
-    project = Project(tmp_path_factory.mktemp("floats"), ocean, **SETTINGS, estimator=request.param)
+    sections = SETTINGS | QUICKER.get(request.param, {})
+    project = Project(tmp_path_factory.mktemp("floats"), ocean, **sections, estimator=request.param)
     project.do("run")
     project.said = project.do("floats")
     return project
@@ -94,7 +95,7 @@ def test_the_report_shows_each_suspect(checked):
 def test_a_mapper_checks_floats_that_it_has_never_seen(ocean):
     named = ocean.assign(float_id="F" + ocean.float_id.astype(str))
     is_new = ocean.float_id.isin([DRIFTING, SPIKED])
-    sections = SETTINGS | {"input": {"variables": ["temp", "psal"]}, "estimator": "joint"}
+    sections = SETTINGS | {"input": {"variables": ["temp", "psal"]}, "estimator": "pooled"}
     mapper = argomle.Mapper(**sections).fit(named[~is_new], level=1500)
     table = mapper.check_floats(named[is_new]).query("variable == 'psal'").set_index("float_id")
     assert table.suspect.to_dict() == {f"F{DRIFTING}": True, f"F{SPIKED}": False}

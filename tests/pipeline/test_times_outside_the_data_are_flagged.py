@@ -13,13 +13,14 @@ WARMING = 8.0  # K a decade
 BEYOND = "map.times=" + str([str(month) for month in pd.period_range("2014-07", "2020-12", freq="M")])
 
 
-@pytest.fixture(scope="module", params=["classic", "joint"])
+@pytest.fixture(scope="module", params=["classic", "joint", "pooled"])
 def warming(request, tmp_path_factory, table):
     """Its data are of 2015 to 2017."""
     decades = (table.time - table.time.min()) / pd.Timedelta(days=3652.4)
     rows = table.assign(temp=table.temp + WARMING * decades)
     sections = {"grid": GRID, "estimator": request.param, "ensemble": {"members": 6}}
-    project = Project(tmp_path_factory.mktemp("warming"), rows, **sections, model={"prior": False, "calibrate": False})
+    quicker = {"model": {"prior": False, "calibrate": False}} if request.param == "joint" else {}
+    project = Project(tmp_path_factory.mktemp("warming"), rows, **sections, **quicker)
     project.do("run")
     return project
 
@@ -36,7 +37,7 @@ def test_trends_and_integrals_are_those_of_the_months_with_data(warming):
     assert said.count("42 of 78 times lie outside the data of temp") == 3
     outside = long_maps.temp_outside_data == 1
     assert np.array_equal(long_maps.time[~outside], maps.time)
-    xr.testing.assert_allclose(long_maps.temp_error.sel(time=maps.time), maps.temp_error, rtol=1e-9)
+    xr.testing.assert_allclose(long_maps.temp_error.sel(time=maps.time), maps.temp_error, rtol=1e-5)  # single precision
     assert long_integrals.temp_mean.isel(time=outside.values).isnull().all()
     for name in ("temp_trend", "temp_trend_se", "temp_regional_trend_se"):
         xr.testing.assert_allclose(long_trends[name], trends[name], rtol=1e-3)

@@ -109,6 +109,7 @@ def measure(observations: "IngestedObservations", group: PooledGroup, land: np.n
     seconds["map"] = pace("map") * (spent[-1] + in_tiles) / 2 + _WRITING_SECONDS * land.size * len(days) * count
     seconds["validate"] = variants * pace("validate") * in_tiles
     refits = (config.validation.folds or 0) + bool(config.validation.holdout)
+    seconds["floats"] = 3 * seconds["validate"] + 4 * sum(tiles)  # three rounds, of which two fit the nodes again
     seconds["validate"] += refits * (seconds["prior"] + sum(tiles) + seconds["validate"] / 2)
     # The trial draws the ocean for one node, and a tile does that once for all of its own.
     seconds |= dict.fromkeys(("trends", "integrate", "derive"), pace("members") * in_tiles / 3)

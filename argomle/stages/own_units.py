@@ -84,13 +84,21 @@ def describe_climatology(group: FitGroup, channel: Channel) -> list[Field]:
     fields = group.describe(channel)
     if not group.inputs_of(channel).is_logarithmic:
         return fields
-    source = {"long_name": f"natural logarithm of {channel.source['long_name']}", "units": "1"}
-    renamed = dataclasses.replace(group, inputs=tuple(dataclasses.replace(one, source=source) for one in group.inputs))
-    of_logarithm = renamed.describe(dataclasses.replace(channel, source=source))
-    converted = [field for field in fields if field.suffix in _CONVERTED]
-    return converted + [
-        field._replace(suffix=field.suffix + OF_LOG * (field.suffix in _CONVERTED)) for field in of_logarithm
-    ]
+    described = [field for field in fields if field.suffix in _CONVERTED]
+    for field, in_metres in zip(_in_units(group, channel, "1"), _in_units(group, channel, "m"), strict=True):
+        attributes = dict(field.attributes)
+        if field.attributes.get("units") != in_metres.attributes.get("units") or "_curve_" in field.suffix:
+            attributes["long_name"] += ", of the natural logarithm"
+        suffix = field.suffix + OF_LOG * (field.suffix in _CONVERTED)
+        described.append(field._replace(suffix=suffix, attributes=attributes))
+    return described
+
+
+def _in_units(group: FitGroup, channel: Channel, units: str) -> list[Field]:
+    """The fields of the climatology, if the variable had other units."""
+    source = {"long_name": channel.source["long_name"], "units": units}
+    inputs = tuple(dataclasses.replace(one, source=source) for one in group.inputs)
+    return dataclasses.replace(group, inputs=inputs).describe(dataclasses.replace(channel, source=source))
 
 
 def climatology(group: FitGroup, channel: Channel, unfinished: bool) -> Fields:

@@ -82,6 +82,8 @@ class Subject:
 
     def units_of_errors(self, variable: str) -> str:
         fits = self.at_all_levels("climatology", variable)
+        if fits and "mean_of_log" in fits[0]:
+            return fits[0].units("mean")
         return fits[0].units("sigma") if fits and "sigma" in fits[0] else ""
 
     def titles(self, variable: str, level: Level) -> tuple[str, str]:

@@ -10,7 +10,7 @@ from argomle.errors import ArgomleError, InputError, Stopped
 from argomle.lazy import exports
 
 if TYPE_CHECKING:
-    from argomle.api import check_floats, derive, ingest, integrate, predict, report, run, trends, validate
+    from argomle.api import check_floats, derive, ingest, integrate, predict, report, run, trends, update, validate
     from argomle.api import map as map
     from argomle.config import load_config
     from argomle.mapper import Mapper
@@ -30,11 +30,24 @@ __all__ += [
     "run",
     "simulate_profiles",
     "trends",
+    "update",
     "validate",
 ]
 __getattr__, __dir__ = exports(
     __name__,
-    api=["check_floats", "derive", "ingest", "integrate", "map", "predict", "report", "run", "trends", "validate"],
+    api=[
+        "check_floats",
+        "derive",
+        "ingest",
+        "integrate",
+        "map",
+        "predict",
+        "report",
+        "run",
+        "trends",
+        "update",
+        "validate",
+    ],
     config=["load_config"],
     mapper=["Mapper"],
     one_window=["fit_window"],

@@ -267,6 +267,36 @@ def check_floats(
 
 
 @_documented
+def update(
+    config: Source, overrides: Iterable[str] = (), *, overwrite: bool = False, progress: bool = False
+) -> "xarray.Dataset":
+    """Take in new and changed input files, extend the products with the fit that there is, and return maps.nc.
+
+    The last `update.revise_months` are mapped again and marked `provisional`. Earlier months stay bit for bit.
+
+    Parameters
+    ----------
+    {shared}
+    overwrite : bool
+        Go on even though input files have gone with many of the profiles.
+
+    Examples
+    --------
+    {example}
+    >>> config["input"]["paths"] = "floats-*.csv"
+    >>> table[table.time < "2017-12"].to_csv("floats-1.csv", index=False)
+    >>> climatology, maps = argomle.run(config), argomle.map(config)
+    >>> table[table.time >= "2017-12"].to_csv("floats-2.csv", index=False)
+    >>> argomle.update(config).provisional.values[-5:].tolist()
+    [0, 0, 1, 1, 1]
+    """
+    from argomle.stages.update import Update
+
+    output = _do(lambda session: complete(Update(session)), config, overrides, progress, overwrite, reads=True)[0]
+    return _load(output / Update.product)
+
+
+@_documented
 def predict(
     config: Source,
     table: "str | os.PathLike[str] | pandas.DataFrame | xarray.Dataset",

@@ -45,6 +45,11 @@ STAGES = {
         ("floats.csv", "floats.nc"),  # suspect-floats.txt outlives the fit, since input.exclude may name it
         "Find the floats that are offset or drifting, into floats.csv and suspect-floats.txt. None is excluded.",
     ),
+    "update": Entry(
+        "update.Update",
+        (),
+        "Take in new and changed files, and extend the maps with the fit that there is. Final months stay as they are.",
+    ),
 }
 SUBMITTABLE = tuple(STAGES)
 PRODUCTS = (*(product for entry in STAGES.values() for product in entry.products), "report.html")

@@ -5,8 +5,9 @@ import math
 import struct
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,19 @@ from argomle.argo.qc import Reason
 from argomle.argo.readers import read_file, read_object
 from argomle.argo.readers.reading import NotProfiles, Reading, Request, Unreadable, Unsettled
 from argomle.argo.reduce import reduce_profiles
-from argomle.errors import InputError
+from argomle.errors import ArgomleError, InputError
 from argomle.files import atomic
 
 MAX_COMMON_PRESSURES = 60
 _PIECE_BYTES = 32 * 2**20
 _LENGTH = struct.Struct("<Q")
+
+
+class Earlier(NamedTuple):
+    """Where a file's profiles are, from an earlier ingest."""
+
+    path: Path  # of a spool file
+    place: int  # of the file in that batch
 
 
 @dataclass(frozen=True)
@@ -31,9 +39,40 @@ class Batch:
     path: Path  # of its spool file
     levels: list[float] | None = None
     data: Any = None  # a DataFrame or Dataset, read in place of the one name
+    earlier: dict[str, Earlier] = field(default_factory=dict)  # the files that need not be opened
 
     def read(self, name: str, reading: Reading) -> Iterator[Profiles]:
         return read_file(self.folder / name, reading) if self.data is None else read_object(self.data, reading)
+
+
+class FileFacts(NamedTuple):
+    """What one file held beside its profiles, as plain values. See `Reading`."""
+
+    ignored: str  # its kind, if it is not a file of profiles
+    secondary: int
+    empty: int
+    rows: dict[str, int]
+    notes: dict[str, str]
+    ids: dict[str, str]
+    units: dict[str, str]
+    computed: list[str]
+    offered: list[str]
+    settled: list[str]
+
+    @classmethod
+    def of(cls, reading: Reading, secondary: int = 0, ignored: str = "") -> "FileFacts":
+        return cls(
+            ignored=ignored,
+            secondary=secondary,
+            empty=reading.empty_profiles,
+            rows=dict(reading.rows),
+            notes=reading.notes,
+            ids={str(code): text for code, text in reading.ids.items()},
+            units=reading.units,
+            computed=sorted(reading.computed),
+            offered=reading.offered,
+            settled=sorted(reading.settled),
+        )
 
 
 @dataclass
@@ -55,21 +94,27 @@ class Contents:
     settled: list[str] = field(default_factory=list)
     pressures: list[float] | None = None  # from a survey, with the number of samples at them
     samples: int = 0
+    files: dict[str, list[int]] = field(default_factory=dict)  # `FileFacts` as JSON -> the places of all such files
 
-    def add(self, place: int, name: str, reading: Reading) -> None:
-        self.empty += reading.empty_profiles
-        self.rows |= {reason: self.rows.get(reason, 0) + count for reason, count in reading.rows.items()}
-        for note, example in reading.notes.items():
+    def add(self, place: int, name: str, facts: FileFacts) -> None:
+        self.files.setdefault(json.dumps(facts), []).append(place)
+        if facts.ignored:
+            self.ignored[facts.ignored] = self.ignored.get(facts.ignored, 0) + 1
+            return
+        self.secondary += facts.secondary
+        self.empty += facts.empty
+        self.rows |= {reason: self.rows.get(reason, 0) + count for reason, count in facts.rows.items()}
+        for note, example in facts.notes.items():
             first, files = self.notes.get(note, (f"{name}: {example}" if example else name, 0))
             self.notes[note] = (first, files + 1)
-        self.ids |= {str(code): text for code, text in reading.ids.items()}
-        for variable, units in reading.units.items():
+        self.ids |= facts.ids
+        for variable, units in facts.units.items():
             self.units.setdefault(variable, {}).setdefault(units, name)
             self.users.setdefault(variable, {}).setdefault(units, []).append(place)
-            origin = "computed" if variable in reading.computed else "read"
+            origin = "computed" if variable in facts.computed else "read"
             self.origins.setdefault(variable, {}).setdefault(origin, name)
-        self.offered = list(dict.fromkeys(self.offered + reading.offered))[:100]
-        self.settled = sorted(reading.settled.union(self.settled))
+        self.offered = list(dict.fromkeys(self.offered + facts.offered))[:100]
+        self.settled = sorted({*facts.settled, *self.settled})
 
     def write(self, file: IO[bytes]) -> None:
         text = json.dumps(asdict(self)).encode()
@@ -98,12 +143,44 @@ def load_values(path: Path, piece: tuple[int, int], first: int, rows: int) -> np
     return np.fromfile(path, float, rows * count, offset=offset + count * (HEAD.itemsize + 8 * first)).reshape(rows, -1)
 
 
+class _Spool:
+    """Gives back each file's part of an earlier spool file."""
+
+    def __init__(self, path: Path, batch: Batch) -> None:
+        contents = load_contents(path)
+        if contents is None:
+            raise ArgomleError(f"{path} cannot be read. `output` must be shared by every worker.")
+        self.facts = {place: text for text, places in contents.files.items() for place in places}
+        self.pieces = []
+        for offset, count in contents.pieces:
+            shape = (*batch.request.shape(batch.levels), count)
+            values = np.memmap(path, float, "r", offset + count * HEAD.itemsize, shape)
+            self.pieces.append((load_head(path, (offset, count)), values))
+
+    def parts(self, place: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for head, values in self.pieces:
+            rows = slice(*np.searchsorted(head["file"], [place, place + 1]))
+            if rows.stop > rows.start:
+                yield head[rows].copy(), np.array(values[..., rows])
+
+
 def read_batch(batch: Batch) -> None:
     contents = Contents()
+    spool_at = lru_cache(maxsize=2)(lambda path: _Spool(path, batch))
     held: list[tuple[np.ndarray, np.ndarray]] = []
     with atomic(batch.path) as partial, partial.open("wb") as file:
         size = 0
         for place, name in enumerate(batch.names):
+            if earlier := batch.earlier.get(name):
+                spool = spool_at(earlier.path)
+                for head, values in spool.parts(earlier.place):
+                    head["file"] = place
+                    held.append((head, values))
+                    size += head.nbytes + values.nbytes
+                    if size > _PIECE_BYTES:
+                        size = _write_piece(held, file, contents)
+                contents.add(place, name, FileFacts(*json.loads(spool.facts[earlier.place])))
+                continue
             reading, secondary = Reading(batch.request), 0
             try:
                 for profiles in _in_portions(batch.read(name, reading), batch):
@@ -116,14 +193,13 @@ def read_batch(batch: Batch) -> None:
                     if size > _PIECE_BYTES:
                         size = _write_piece(held, file, contents)
             except NotProfiles as kind:
-                contents.ignored[str(kind)] = contents.ignored.get(str(kind), 0) + 1
+                contents.add(place, name, FileFacts.of(reading, ignored=str(kind)))
             except (Unreadable, Unsettled) as error:
                 if isinstance(error, Unsettled) or batch.request.settings.on_error == "fail":
                     raise InputError(f"{name}: {error}.") from None
                 contents.skipped.append((place, name, str(error)))
             else:
-                contents.secondary += secondary
-                contents.add(place, name, reading)
+                contents.add(place, name, FileFacts.of(reading, secondary))
         _write_piece(held, file, contents)
         contents.write(file)
 

@@ -14,6 +14,7 @@ from argomle.config.inputs import Fetch, Input
 from argomle.config.job import Job
 from argomle.config.regions import Ensemble, Regions
 from argomle.config.transform import Transforms
+from argomle.config.update import Update
 from argomle.estimators import ESTIMATORS
 from argomle.gp import model as gp
 
@@ -246,6 +247,7 @@ class Config(Section):
     derive: Derive = Derive()
     ensemble: Ensemble = Ensemble()
     regions: Regions = Field({}, description="to integrate, beside `all`: {NAME: {lat: [S, N], lon: [W, E]}}")
+    update: Update = Update()
     fetch: Fetch = Fetch()
     job: Job = Job()
     output: str = Field(min_length=1, description="the folder for everything that argomle writes")

@@ -57,7 +57,10 @@ def outdated_products(folder: Path) -> dict[str, str]:
 
 def _agree(one: Origin, other: Origin, parts: int) -> bool:
     """Whether the first parts of the keys are the same, at the levels that both have."""
-    return all(one.keys[level][:parts] == other.keys[level][:parts] for level in one.keys.keys() & other.keys.keys())
+    shared = one.keys.keys() & other.keys.keys()
+    if parts == 1:  # an update adds the key of its observations to that of the fit
+        return all(one.keys[level][0].partition("+")[0] == other.keys[level][0].partition("+")[0] for level in shared)
+    return all(one.keys[level][:parts] == other.keys[level][:parts] for level in shared)
 
 
 def _follows_from_maps(name: str, origin: Origin, maps: Origin) -> bool:

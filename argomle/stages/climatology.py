@@ -1,18 +1,18 @@
 """The stage `run`: from the inputs, through the estimator's fit, to climatology.nc."""
 
 import json
-import shutil
 from collections.abc import Iterator
 from typing import Any
 
 import netCDF4
 import numpy as np
 
+from argomle.config.fitted import STORED
 from argomle.errors import InputError
-from argomle.files import atomic
 from argomle.model.channel import Channel
 from argomle.model.fitted import MODEL_FACTS
 from argomle.model.stored import CLIMATOLOGY, SPANS, USE, climatology_at
+from argomle.products.extend import copy_with
 from argomle.products.fields import Fields
 from argomle.products.gridfile import Field
 from argomle.products.tile import Variables
@@ -20,7 +20,7 @@ from argomle.runner.compiling import compile_ahead
 from argomle.runner.session import Session
 from argomle.stages import own_units, sizes
 from argomle.stages.base import GridStage, missing_tiles
-from argomle.stages.given_model import describe_use
+from argomle.stages.given_model import describe_use, require_near_mean
 from argomle.stages.groups import Use
 from argomle.stages.observations import IngestedObservations, current, stored
 from argomle.stages.verdict import verdict
@@ -49,6 +49,8 @@ class Run(GridStage):
     def work(self) -> bool:
         if not self.config.fitted:
             sizes.check_climatology(self.session, self.observations, self.describe(self.channels[0]))
+        elif self.config.mean.method == STORED:
+            require_near_mean(self.observations)
         if not self.estimator.fit(self.session, self.groups):
             return False
         self.prepare_product()
@@ -88,12 +90,12 @@ class Run(GridStage):
         if not self.config.fitted:
             super().write()
             return
-        with atomic(self.path) as partial:
-            shutil.copyfile(climatology_at(self.config.resolve(self.config.fitted)), partial)
-            with netCDF4.Dataset(partial, "a") as product:
-                product.argomle_keys = json.dumps(self.keys())
-                product.setncattr(USE, json.dumps(self.config.as_dict(), sort_keys=True))
-                product.comment = f"A copy of {self.config.fitted}, which was fitted to other observations."
+        attributes = {
+            "argomle_keys": json.dumps(self.keys()),
+            USE: json.dumps(self.config.as_dict(), sort_keys=True),
+            "comment": f"A copy of {self.config.fitted}, which was fitted to other observations.",
+        }
+        copy_with(climatology_at(self.config.resolve(self.config.fitted)), self.path, attributes)
 
     def summary(self) -> list[str]:
         if self.config.fitted:
@@ -115,6 +117,9 @@ def fit(session: Session) -> None:
 
 def merge(session: Session, partial: bool = False) -> None:
     stage = Run(session, stored(session.config, session))
+    if stage.observations.kept_fit:
+        session.reporter.say(f"{stage.path} stays as it is: `argomle update` maps with it.")
+        return
     if missing := missing_tiles(session, stage.groups):
         if not partial or stage.config.fitted:
             raise InputError(f"{session.output}: {missing}. Finish with `argomle run`, or merge with --partial.")

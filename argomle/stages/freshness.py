@@ -60,7 +60,7 @@ class Inputs:
 
     def changes(self, output: Path) -> list[str]:
         """In words, how they differ from those that were saved. Empty if none were."""
-        before = _saved_stamps(output)
+        before = saved_stamps(output)
         if before is None:
             return []
         names = sorted(name for name in before | self.stamps if before.get(name) != self.stamps.get(name))
@@ -113,7 +113,7 @@ def _require_same_exclusions(config: Config) -> None:
         return
     output = config.resolve(config.output)
     now = exclusion_stamp(config)[EXCLUSIONS]
-    before = _saved_stamps(output) or {}
+    before = saved_stamps(output) or {}
     if before.get(EXCLUSIONS, now) != now:
         raise InputError(
             f"{output} is out of date: the list in input.exclude has changed. To apply it, run again with the "
@@ -121,7 +121,7 @@ def _require_same_exclusions(config: Config) -> None:
         )
 
 
-def _saved_stamps(output: Path) -> dict[str, str] | None:
+def saved_stamps(output: Path) -> dict[str, str] | None:
     try:
         return dict(json.loads(gzip.decompress((output / STAMPS).read_bytes())))
     except (OSError, EOFError, ValueError):

@@ -22,6 +22,7 @@ from argomle.model.stored import StoredClimatology
 from argomle.products.observations import write_observations
 from argomle.products.provenance import provenance
 from argomle.stages.groups import LeftOut
+from argomle.stages.levels import ChannelInputs
 
 if TYPE_CHECKING:
     from argomle.stages.observations import IngestedObservations
@@ -75,6 +76,39 @@ def _agree(units: str, others: str) -> bool:
         return not units or not others or conversion(units, others) == (1, 0)
     except UnitsError:
         return False
+
+
+def require_near_mean(observations: "IngestedObservations") -> None:
+    """Units that are not stated show in values that are far from a stored mean. A variable's first level tells."""
+    firsts = {inputs.variable: inputs for inputs in reversed(observations.levels)}
+    with observations.workspace.fitted() as stored:
+        for inputs in firsts.values():
+            offset, deviation = _offset_from_mean(stored, inputs)
+            if abs(offset) > observations.config.mean.screen_sd * deviation:
+                raise InputError(
+                    f"{inputs.label}: most observations are far from the mean in {observations.config.fitted}, "
+                    f"typically by {offset:+.3g}{' in the logarithm' * inputs.is_logarithmic}. If they are in other "
+                    f"units than its {inputs.units or 'own'}, convert them. "
+                    "If they are right, set mean.method to local."
+                )
+
+
+def _offset_from_mean(stored: StoredClimatology, inputs: ChannelInputs) -> tuple[float, float]:
+    """The median of the observations less their cells' means, and what one of them may be expected to be."""
+    channel = inputs.channel
+    sample = inputs.observed()
+    row, column, inside = inputs.grid.locate(sample.lat, sample.lon)
+    monthly = stored.field(channel, "_monthly_mean")
+    offsets = sample.value - monthly[calendar.month_number(sample.days) % 12, row, column]
+    known = inside & np.isfinite(offsets)
+    if not known.any():
+        return 0.0, 0.0
+    powers = {"_phi": 1, "_phi_large": 1, "_sigma": 2, "_sigma_ar": 2}
+    held = [suffix for suffix in powers if channel.prefix + suffix in stored.dataset]
+    variance = np.nansum([stored.field(channel, suffix) ** powers[suffix] for suffix in held], axis=0)
+    steps = np.concatenate([np.diff(monthly, axis=axis).ravel() for axis in (1, 2)])
+    within_a_cell = np.mean(np.append(steps[np.isfinite(steps)], 0) ** 2) / 12
+    return float(np.median(offsets[known])), float(np.sqrt(np.mean(variance[row, column][known]) + within_a_cell))
 
 
 def describe_use(observations: "IngestedObservations", name: str) -> list[str]:

@@ -120,7 +120,8 @@ class FitGroup(abc.ABC):
 
     @property
     def key(self) -> str:
-        return self.fit.key
+        """After an update it begins with the key of the fit that is kept, by which products are known as its own."""
+        return "+".join(filter(None, [self.inputs[0].kept_fit, self.fit.key]))
 
     def derived(self, stage: str, settings: Recipe | None = None) -> Store:
         return self.inputs[0].workspace.store(*derived_from(self.fit, self.work, stage, settings))

@@ -18,6 +18,7 @@ from argomle.argo.exclusions import read_exclusions
 from argomle.argo.gather import Gathered
 from argomle.argo.levels import to_levels, widest_gaps
 from argomle.argo.qc import policy_of
+from argomle.argo.read_before import ReadBefore
 from argomle.argo.readers.reading import DEPTH_NOTE, Request
 from argomle.argo.summary import IngestReport, report_of, require_data
 from argomle.argo.variables import attributes_of, common_units, levels_of
@@ -29,11 +30,13 @@ from argomle.field.levels import Layer
 from argomle.files import atomic
 from argomle.products.observations import write_observations
 from argomle.products.provenance import provenance
+from argomle.runner.recipes import version_of
 from argomle.stages.freshness import EXCLUSIONS
 
 DEFAULT_LEVELS = [10.0, 300.0, 1500.0]
 BATCH_FILES = 1000
 BATCH_BYTES = 128 * 2**20
+SPOOL_FORMAT = 2
 DATA_NAME = "the data given"
 Progress = Callable[[int, int], None]
 
@@ -91,11 +94,21 @@ def ingest(
     progress: Progress,
     data: Any = None,
     errors: Mapping[str, str] = MappingProxyType({}),
+    kept: Path | None = None,
+    same_levels: bool = False,
 ) -> IngestReport:
-    """Write observations.nc at `target`. What a stopped run left in `spool` is not read again."""
+    """Write observations.nc at `target`. What a stopped run left in `spool` is not read again.
+
+    Nor is a file that has not changed since an ingest that `kept` its work in that folder. With `same_levels`, that
+    ingest's levels hold too, where they would otherwise be chosen from the files.
+    """
     columns = {variable.strip().lower(): column.strip().lower() for variable, column in errors.items()}
     request = Request(config.input.model_copy(update={"paths": []}), columns, spool, _exclusions(config))
-    batches = list(_cut(_stamps(config, data), request, config.folder, data))
+    stamps = _stamps(config, data)
+    batches = list(_cut(stamps, request, config.folder, data))
+    kept = kept if data is None else None
+    how = hashlib.sha256(_settings(request).encode()).hexdigest()
+    before = ReadBefore.load(kept)
     if not batches:
         raise InputError("input.paths is empty. Give the files, folders or globs to read.")
     if data is not None:
@@ -106,14 +119,20 @@ def ingest(
         raise ArgomleError(f"cannot write {spool}: {error.strerror}. Check `output` and its permissions.") from None
 
     levels, notes = config.input.levels, list[str]()
-    if levels is None:
+    if levels is None and same_levels and before.settings == how:
+        alike = dataclasses.replace(request, standard_depths=before.standard_depths)
+        batches = [dataclasses.replace(batch, request=alike) for batch in batches]
+        levels, notes = before.levels, list(before.notes)
+    elif levels is None:
         batches, levels, notes = _find_levels(batches, backend)
-    tag = hashlib.sha256(repr(levels).encode()).hexdigest()[:8]
+    now = ReadBefore(how, levels, batches[0].request.standard_depths, list(notes))
+    tag = hashlib.sha256(repr((levels, now.standard_depths)).encode()).hexdigest()[:8]
     batches = [dataclasses.replace(batch, levels=levels, path=batch.path.with_suffix(f".{tag}")) for batch in batches]
+    if kept and (before.settings, before.levels, before.standard_depths) == (how, levels, now.standard_depths):
+        batches = before.reused(kept, batches, stamps)
     contents = _run(read_batch, batches, backend, progress)
     files = sum(len(batch.names) for batch in batches)
     spooled = [(batch.path, found) for batch, found in zip(batches, contents, strict=True)]
-    del batches
 
     gathered = Gathered(spooled, request, levels)
     try:
@@ -141,13 +160,21 @@ def ingest(
             {name: len(own) for name, own in places.items()}, {name: common[name][1] for name in places}
         )
         write_observations(partial, attributes, gathered.coordinates(), places, variables, blocks)
+    if kept:
+        now.keep(kept, list(zip(batches, contents, strict=True)), stamps)
     shutil.rmtree(spool, ignore_errors=True)
     return report
 
 
+def _settings(request: Request) -> str:
+    """All that decides how a file is read."""
+    settings = request.settings.model_dump(mode="json")
+    return json.dumps([__version__, version_of("ingest"), SPOOL_FORMAT, settings, request.stored, request.exclusions])
+
+
 def _cut(stamps: dict[str, str], request: Request, folder: Path, data: Any) -> Iterator[Batch]:
     """Batches that depend on the files alone, each named for its files and for how they are read."""
-    settings = json.dumps([__version__, request.settings.model_dump(mode="json"), request.stored, request.exclusions])
+    settings = _settings(request)
     groups: list[list[str]] = []
     size = 0
     for name, stamp in stamps.items():

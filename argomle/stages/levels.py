@@ -114,6 +114,7 @@ class ChannelInputs:
     files: UserFiles = dataclasses.field(default_factory=UserFiles)
     withheld: Withheld | None = None
     source: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
+    kept_fit: str = ""  # after an update: the key of the fit whose model is kept
 
     @property
     def channel(self) -> Channel:

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from argomle.config import Config
+from argomle.errors import InputError
 from argomle.field import calendar
 from argomle.field.grid import Tile
 from argomle.mapping.conditioned import Conditioned
@@ -27,6 +28,7 @@ from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.outside_data import describe_outside, growth_on_grid, outside_times
 from argomle.stages.stable import STABILISED, Stabiliser, WaterColumn, describe_stability
+from argomle.stages.update_plan import UpdatePlan
 from argomle.stages.water import notes_on_depth
 
 
@@ -42,9 +44,15 @@ class Map(GridStage):
     product = "maps.nc"
     title = "Mapped fields with standard errors"
 
-    def __init__(self, session: Session, observations: IngestedObservations | None = None) -> None:
+    def __init__(
+        self, session: Session, observations: IngestedObservations | None = None, days: np.ndarray | None = None
+    ) -> None:
         super().__init__(session, observations)
-        self.days = map_times(self.config, self.observations.span)
+        plan = UpdatePlan.of(self.observations.record) if self.observations.kept_fit and days is None else None
+        self.replaces_published = plan is not None and self.path.exists()
+        if plan and plan.times_asked == self.config.as_dict()["map"]["times"]:
+            days = plan.days_of_product
+        self.days = map_times(self.config, self.observations.span) if days is None else days
         self.stabiliser = Stabiliser.of(self.observations)
         self.mapping = self.stabiliser.in_place_of(self.groups) if self.stabiliser else self.groups
         self.mapped_by = {channel: group for group in self.mapping for channel in group.channels}
@@ -74,6 +82,11 @@ class Map(GridStage):
         return [dataclasses.replace(task, name=(*task.names, f"{task.name}-{STABILISED.name}")) for task in tasks]
 
     def work(self) -> bool:
+        if self.replaces_published and not self.session.overwrite:
+            raise InputError(
+                f"{self.path} is being extended by `argomle update`, and this would replace its final months. "
+                "Run `argomle update`; or, if they are to be replaced, give --overwrite."
+            )
         self.prepare(self.mapping, Use.MAP)
         sizes.check_maps(self.session, self.mapping, len(self.days), self.stores)
         tasks = [task for group in self.mapping for task in self._tasks(group)]

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import shutil
 import tempfile
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +25,8 @@ from argomle.field.levels import Layer, Level, axis_of
 from argomle.files import atomic, refuse_if_locked
 from argomle.model.channel import Channel, level_name
 from argomle.model.stored import CLIMATOLOGY, climatology_at
+from argomle.products.extend import copy_with
+from argomle.products.gridfile import read_keys
 from argomle.products.observations import Observations
 from argomle.runner.checkpoints import Workspace
 from argomle.runner.recipes import AS_RELEASED, Recipe, differences, digest, settings_of
@@ -52,9 +55,11 @@ from argomle.stages.transforms import (
     is_logarithmic,
     require_known_variables,
 )
+from argomle.stages.update_plan import UPDATE, UPDATE_FOLDER, UpdateWorkspace
 from argomle.stages.user_files import open_user_files, with_user_files
 
 _STAGED = Path("work", "observations.nc")  # read, and not yet allowed to replace the one in use
+READ_BEFORE = Path("work", "read")
 _CHOICE = ("input.variables", "input.levels", "input.layers")
 
 
@@ -75,6 +80,7 @@ class IngestedObservations:
     extent: tuple[float, ...]
     counts: dict[str, Any]
     sources: dict[str, dict[str, Any]]  # each variable's attributes
+    kept_fit: dict[str, str] | None = None  # after an update: by channel, the key of the fit whose model is kept
 
     def __post_init__(self) -> None:
         if self.config.model.noise == "auto":
@@ -90,6 +96,8 @@ class IngestedObservations:
         try:
             with netCDF4.Dataset(path) as file:
                 record = json.loads(file.argomle_record)
+                if UPDATE in file.ncattrs():
+                    record[UPDATE] = json.loads(file.getncattr(UPDATE))
         except (OSError, AttributeError, RuntimeError, ValueError) as error:
             refuse_if_locked(path, error)
             return None
@@ -131,6 +139,7 @@ class IngestedObservations:
                 extent=extent,
                 units=channel.units,
                 source=channel.source,
+                kept_fit=(self.kept_fit or {}).get(channel.name, ""),
             )
             levels.append(with_user_files(inputs, files))
         return levels
@@ -202,16 +211,46 @@ class IngestedObservations:
 
 def as_stored(config: Config) -> IngestedObservations:
     """The observations as they stand, provided that the settings are theirs. The input files are not looked at."""
+    observations = as_ingested(config)
+    if UPDATE in observations.record:
+        return keeping_fit(observations)
+    _refuse_other_settings(observations, _conflicts(observations, [])[1])
+    return observations
+
+
+def as_ingested(config: Config) -> IngestedObservations:
+    """The same, whatever has been fitted."""
     output = config.resolve(config.output)
     observations = IngestedObservations.read(config, output / OBSERVATIONS)
     if observations is None:
         raise InputError(f"{output} holds no observations yet. Run `argomle run` first.")
-    if changes := observations.unmet() or _conflicts(observations, [])[1]:
+    _refuse_other_settings(observations, observations.unmet())
+    return observations
+
+
+def _refuse_other_settings(observations: IngestedObservations, changes: list[str]) -> None:
+    if changes:
         raise OtherSettings(
-            f"{output} was made with other settings: {'; '.join(changes)}. "
+            f"{observations.workspace.folder} was made with other settings: {'; '.join(changes)}. "
             "Use those settings, or bring it up to date with `argomle run`."
         )
-    return observations
+
+
+def keeping_fit(observations: IngestedObservations) -> IngestedObservations:
+    """The same observations under the model in the folder's own climatology.nc, as an update maps them."""
+    given = observations.workspace.config
+    path = Path(given.output, CLIMATOLOGY)
+    keys = read_keys(given.resolve(str(path)))
+    if keys is None:
+        raise InputError(
+            f"{given.resolve(str(path))} is missing or damaged. Restore it, or fit anew: `argomle run --overwrite`."
+        )
+    noise = ["model.noise=auto"] * (given.model.noise == "auto")
+    try:
+        config = load_config(observations.config, [f"fitted={json.dumps(str(path))}", *noise])
+    except InputError as error:
+        raise OtherSettings(str(error)) from None
+    return dataclasses.replace(observations, config=config, workspace=UpdateWorkspace(config), kept_fit=keys)
 
 
 def stored(config: Config, session: Session | None = None) -> IngestedObservations:
@@ -224,13 +263,18 @@ def stored(config: Config, session: Session | None = None) -> IngestedObservatio
     inputs = _inputs_in_doubt(observations)
     if inputs is None:
         return observations
-    again = _staged(observations, inputs) or _read_again(observations, inputs, session)
+    again = read_changed_inputs(observations, inputs, session)
     if changes := _changes(observations, again, inputs):
         raise InputError(
-            f"{session.output} is out of date: {'; '.join(changes)}. Bring it up to date with "
-            "`argomle run --overwrite`, or put the inputs back as they were."
+            f"{session.output} is out of date: {'; '.join(changes)}. `argomle update` takes that in and keeps the fit, "
+            "and `argomle run --overwrite` fits anew. Or put the inputs back as they were."
         )
     return observations
+
+
+def read_changed_inputs(observations: IngestedObservations, inputs: Inputs, session: Session) -> IngestedObservations:
+    """In a file under work/, which does not yet replace the one in use."""
+    return _staged(observations, inputs) or _read_again(observations, inputs, session)
 
 
 def input_changes(observations: IngestedObservations) -> list[str]:
@@ -276,11 +320,13 @@ def _read_again(
     section = session.config.input
     section = type(section).model_validate(section.model_dump() | choice)
     session = dataclasses.replace(session, config=session.config.model_copy(update={"input": section}))
-    return read_inputs(session, None, {"settings": settings, "paths": section.paths, "files": inputs.key}, folder)
+    return read_inputs(
+        session, None, {"settings": settings, "paths": section.paths, "files": inputs.key}, folder, same_levels=True
+    )
 
 
 def _changes(old: IngestedObservations, new: IngestedObservations, inputs: Inputs) -> list[str]:
-    if new.record["slabs"] == old.record["slabs"] and str(new.grid) == str(old.grid):
+    if new.record["slabs"] == old.record["slabs"] and (old.config.fitted or str(new.grid) == str(old.grid)):
         return []
     return inputs.changes(old.workspace.folder) or ["the input files give other observations"]
 
@@ -304,6 +350,12 @@ def current(session: Session, data: Any = None, commit: bool = True) -> Ingested
     def fresh(observations: IngestedObservations | None) -> bool:
         return observations is not None and _made_from(observations, wanted["settings"], wanted["files"])
 
+    is_updated = old is not None and UPDATE in old.record
+    if is_updated and commit and not session.overwrite:
+        raise InputError(
+            f"{output} has been extended by `argomle update`, which is the way to take in new files. A new fit would "
+            "change every published value: for that, give --overwrite, or choose another `output`."
+        )
     new = old if fresh(old) else IngestedObservations.read(config, output / _STAGED)
     if new is None or not fresh(new):
         new = read_inputs(session, data, wanted)
@@ -313,10 +365,21 @@ def current(session: Session, data: Any = None, commit: bool = True) -> Ingested
     causes = [*differences(old.record["settings"], new.record["settings"]).items()] if old else []
     reasons = [text for name, text in causes if name not in _CHOICE]
     discard_stale_results(session, new, reasons + (inputs.changes(output) if inputs and new is not old else []))
+    if is_updated:
+        _forget_updates(output)
     if inputs and new is not old:
         inputs.save(output)
         new.path.replace(output / OBSERVATIONS)
+    elif is_updated:
+        new = dataclasses.replace(new, record={key: value for key, value in new.record.items() if key != UPDATE})
+        copy_with(new.path, new.path, {UPDATE: None})
     return dataclasses.replace(new, path=output / OBSERVATIONS)
+
+
+def _forget_updates(output: Path) -> None:
+    for name in PRODUCTS:
+        (output / name).unlink(missing_ok=True)
+    shutil.rmtree(output / UPDATE_FOLDER, ignore_errors=True)
 
 
 def check_usable(observations: IngestedObservations) -> None:
@@ -339,6 +402,7 @@ def read_inputs(
     wanted: dict[str, Any] | None = None,
     folder: Path | None = None,
     workspace: Workspace | None = None,
+    same_levels: bool = False,
 ) -> IngestedObservations:
     """Ingest into a file under work/ in `folder`, or else in `output`. `wanted` records what it is made from."""
     from argomle.stages.ingest import ingest
@@ -352,8 +416,11 @@ def read_inputs(
             write_no_observations(config, stored, path)
         session.reporter.say("input.paths is empty, so there are no observations: the maps will be the mean.")
     else:
+        kept = None if session.in_memory else session.output / READ_BEFORE
         with session.counting("ingest", "files") as progress:
-            report = ingest(config, session.backend, path, path.with_name("spool"), progress, data, errors)
+            report = ingest(
+                config, session.backend, path, path.with_name("spool"), progress, data, errors, kept, same_levels
+            )
         session.reporter.say(*report.lines())
     with Observations(path) as file:
         held = [(variable, vertical) for variable in file.variables for vertical in file.levels_of(variable)]

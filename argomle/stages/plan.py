@@ -33,7 +33,8 @@ def plan(session: Session) -> dict[str, Any]:
     channels = observations.channels
     grid = observations.grid
     land = is_land(*grid.centres()) if config.grid.mask_land else np.zeros(grid.shape, bool)
-    trials = observations.estimator.measure(session, land, map_times(config, observations.span))
+    days = map_times(config, observations.span)
+    trials = observations.estimator.measure(session, land, days)
     each = trials.groups
 
     def total(name: str) -> float:
@@ -44,6 +45,7 @@ def plan(session: Session) -> dict[str, Any]:
     largest = max(group.largest for group in each)
     before_fit = total("mean") + total("prior")
     stages = {name: sum(tiles) + before_fit if name == "run" else total(name) for name in STAGES}
+    stages["update"] = total("mean") + stages["map"] * min(1, (config.update.revise_months + 1) / len(days))
     checked = set(channels_to_check(channels))
     stages["floats"] *= np.mean([not checked.isdisjoint(group.channels) for group in observations.groups]).item()
     cells = max(len(group.n_obs) for group in each)

@@ -79,5 +79,5 @@ def describe_status(config: Config, as_json: bool, quick: bool) -> list[str]:
     lines += [f"{name} is out of date: {why}." for name, why in state["outdated"].items()]
     if state["input_changes"]:
         lines.append(f"All this is out of date: {'; '.join(state['input_changes'])}.")
-        lines.append("`argomle run --overwrite` redoes what depends on that.")
+        lines.append("`argomle update` takes that in and keeps the fit. `argomle run --overwrite` fits anew.")
     return lines

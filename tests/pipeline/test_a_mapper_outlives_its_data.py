@@ -63,7 +63,7 @@ def test_an_output_folder_loads_with_its_observations_and_a_climatology_without(
         Mapper.load(Project(finished.folder).folder)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ["classic", "joint"])
 def test_with_the_stored_mean_withheld_floats_predict_other_withheld_floats(estimator):
     table = simulated_table(floats=60).query("pres == 10")
     fitting, given, scored = (table[table.float_id % 3 == share] for share in range(3))

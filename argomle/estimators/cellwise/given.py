@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from argomle.config.fitted import STORED
-from argomle.errors import InputError
 from argomle.estimators.cellwise.fit import variance_doubt
 from argomle.estimators.cellwise.fitting.counts import count_windows, cut
 from argomle.estimators.cellwise.level import ANOMALIES, COUNTS, GIVEN, VariableLevel
@@ -101,12 +100,6 @@ def _take_off_stored_mean(level: VariableLevel) -> list[Result]:
     has_mean = np.isfinite(anomalies)
     row, column, _ = level.grid.locate(observed.lat, observed.lon)
     gross = np.abs(anomalies) > level.config.mean.screen_sd * _deviations(model)[row, column]
-    if 2 * gross.sum() > has_mean.sum():
-        raise InputError(
-            f"{level.label}: {gross.sum():,} of {has_mean.sum():,} observations are far from the mean in "
-            f"{level.config.fitted}, typically by {np.median(anomalies[gross]):+.3g}. If they are in other units than "
-            f"its {level.units or 'own'}, convert them. If they are right, set mean.method to local."
-        )
     gross &= level.config.mean.screen
     spared = one_sided(
         observed.lat, observed.lon, observed.days, anomalies / _deviations(model)[row, column], gross, observed.floats

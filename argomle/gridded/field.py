@@ -10,10 +10,11 @@ from argomle.field.levels import Level
 from argomle.gridded.axes import ONLY_LEVEL, LevelNotHeld, Vertical, Weights
 from argomle.gridded.file import GriddedFile, text
 from argomle.gridded.validity import FILLS, Packing, QualityFlags, contradicts_units, contradicts_values
-from argomle.gridded.zeros import Quantity, dry_nodes, quantity_of, zeros_of
+from argomle.gridded.zeros import Quantity, dry_nodes, freezing_sea, quantity_of, zeros_of
 
 MAX_NODES = 10_000_000  # that are read at once. The globe at 1/12° has 9.3 million
 _SURVEY_SIDE = 2000  # nodes: of a larger grid, only the middle is surveyed
+_SURFACE = 20.0  # m or dbar
 Nodes = slice | np.ndarray
 ALL = slice(None)
 
@@ -158,7 +159,10 @@ class GriddedField:
             top = self.stored(0, self._top)
             has_water = self._quantity is not Quantity.OTHER and (np.isfinite(top) & ~zeros_of(top, self.units)).any()
             return zeros if has_water else nowhere
-        return dry_nodes(values, self.lat, self.lon, self._quantity, self.units)
+        dry = dry_nodes(values, self.lat, self.lon, self._quantity, self.units)
+        if self._quantity is Quantity.TEMPERATURE and dry.any() and self._may_be_surface(layer):
+            return dry & ~freezing_sea(dry, values, self.lat, self.lon, self.units)
+        return dry
 
     @cached_property
     def _quantity(self) -> Quantity:
@@ -168,6 +172,10 @@ class GriddedField:
     def _top(self) -> int:
         coordinate = self.file.coordinate(self.roles["pres"]) if self.count("pres") > 1 else None
         return 0 if coordinate is None else int(np.abs(self.file.axis(self.roles["pres"])).argmin())
+
+    def _may_be_surface(self, layer: int) -> bool:
+        has_levels = "pres" in self.roles and self.file.coordinate(self.roles["pres"]) is not None
+        return not has_levels or abs(self.file.axis(self.roles["pres"])[layer]) <= _SURFACE
 
     def _salinity_beside(self) -> "GriddedField | None":
         """Of a temperature. Where it has a value there is water, and where it has none there is not."""

@@ -195,7 +195,7 @@ class MeanReader:
             return None
         field.file.refuse(
             f"holds {kinds[0]} temperature in {field.name}, the data are {kinds[1]} temperature, and there is no "
-            "salinity to convert it with",
+            "salinity to convert it with" + ". Its valid range does not fit its units either" * field.wrong_range,
             f"Give a mean of {kinds[1]} temperature, or put the salinity in this file, or beside it in a folder that "
             "mean.path names",
         )

@@ -78,18 +78,37 @@ def _dry_patches(values: np.ndarray, lat: np.ndarray, lon: np.ndarray, quantity:
     least = _LEAST_JUMP_KELVIN if quantity is Quantity.TEMPERATURE else 0.0
     has_both_signs = len(distinct) > 0 and distinct[0] < 0 < distinct[-1]
     crossing = np.minimum(above, below) > (above + below) / 4
-    if has_both_signs and quantity is Quantity.OTHER:
-        crossing |= sizes < _LEAST_PATCH
     dry = (jump > np.fmax(_STEEPER * np.fmax(step, rounding), least)) & ~crossing
     # Where the water beside it is near zero too, only the shoreline can tell.
     unsure = ~dry & (sizes >= _LEAST_PATCH) & (has_both_signs or quantity is Quantity.TEMPERATURE)
     unsure[0] = False
     if unsure.any():
         rows, columns = np.nonzero(unsure[patches])
-        on_land = is_land(np.clip(np.round(lat[rows] * 4) / 4, -90, 89.75), np.round(lon[columns] * 4) / 4)
+        on_land = _is_land(lat[rows], lon[columns])
         dry |= np.bincount(patches[rows, columns][on_land], minlength=count + 1) > sizes / 2
     dry[0] = False
+    if has_both_signs and quantity is Quantity.OTHER and not (dry & (sizes >= _LEAST_PATCH)).any():
+        dry[:] = False  # a few small patches in a noisy field are chance
     return dry[patches]
+
+
+def freezing_sea(dry: np.ndarray, values: np.ndarray, lat: np.ndarray, lon: np.ndarray, units: str) -> np.ndarray:
+    """At the surface, water at 0 °C joins the patch of the land beside it. It is at sea, and next to water as cold."""
+    from scipy import ndimage
+
+    others = np.isfinite(values) & ~zeros_of(values, units)
+    celsius = values - _FREEZING_KELVIN if cf_units(units) == "K" else values
+    nearest = ndimage.distance_transform_edt(~others, return_distances=False, return_indices=True)
+    sea = dry & (np.abs(celsius) < 1) & (np.abs(celsius[tuple(nearest)]) <= _LEAST_JUMP_KELVIN)
+    if sea.any():
+        rows, columns = np.nonzero(sea)
+        sea[rows, columns] = ~_is_land(lat[rows], lon[columns])
+    return sea
+
+
+def _is_land(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """On the lattice of ¼°, for which the shoreline is quick to load."""
+    return is_land(np.clip(np.round(lat * 4) / 4, -90, 89.75), np.round(lon * 4) / 4)
 
 
 def _edges(patches: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

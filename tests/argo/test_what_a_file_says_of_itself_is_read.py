@@ -57,6 +57,13 @@ def test_other_temperatures_are_converted_with_salinity_and_refused_without(read
     np.testing.assert_allclose(as_it_is.theta[0], values)
 
 
+def test_a_heading_in_words_counts_as_a_long_name(read):
+    heading = "Potential Temperature (degC)"
+    table = model(gsw.pt0_from_t(ABSOLUTE, IN_SITU, PRES)).to_dataframe().reset_index().assign(time="2016-01-01")
+    result = read(table.rename(columns={"temp": heading}), columns={"temp": heading}, levels=list(PRES))
+    np.testing.assert_allclose(result.temp[0], IN_SITU, atol=1e-3)
+
+
 def test_potential_temperature_in_argo_s_layout_is_converted(read, tmp_path):
     data = xr.load_dataset(write_gdac(tmp_path / "a.nc", samples(1)), decode_cf=False)
     potential = read(data, levels=[310], variables=["temp", "sa"])

@@ -224,6 +224,9 @@ def test_near_freezing_the_shoreline_or_the_salinity_tells_a_fill(nodes):
     cold = np.where(ROW < 4, 0, 0.1 + SLOPE / 10)
     expected = np.where(ROW < 4, np.nan, cold)
     np.testing.assert_allclose(nodes(field(cold, lat=LAT - 14)), expected)  # Marie Byrd Land
+    coast = np.where(ROW < 7, 0, 0.1 + SLOPE / 10)  # its coast is at 75°S, and the water off it at 0 °C
+    at_coast = nodes(field(coast, lat=LAT - 13))
+    assert np.isnan(at_coast[:3]).all() and (at_coast[6] == 0).all()
     cold[8, 8] = expected[8, 8] = 0
     np.testing.assert_allclose(nodes(field(cold), field(np.where(ROW < 4, 0, 34.5), "salt")), expected)
 

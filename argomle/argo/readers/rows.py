@@ -103,7 +103,9 @@ class _Layout(Placing):
             column = main_column(family)
             attrs = self.table.attrs.get(column, {})
             labels = [attrs.get(key) for key in ("long_name", "standard_name", "sdn_parameter_urn")]
-            kind = kind_of(labels if self.names.given(name) else [*labels, column])
+            # A mere symbol, such as theta, yields to the user's word that the column is `temp`.
+            in_words = "potential" in column.lower() or "conservative" in column.lower()
+            kind = kind_of([*labels, column] if in_words or not self.names.given(name) else labels)
             if usual_name(name) == "temp" and kind and kind != IN_SITU:
                 kinds[name] = kind
         return kinds

@@ -29,6 +29,7 @@ from argomle.stages.observations import IngestedObservations
 from argomle.stages.outside_data import describe_outside, growth_on_grid, outside_times
 from argomle.stages.stable import STABILISED, Stabiliser, WaterColumn, describe_stability
 from argomle.stages.update_plan import UpdatePlan
+from argomle.stages.user_files import read_covariates_at_cells
 from argomle.stages.water import notes_on_depth
 
 
@@ -89,6 +90,7 @@ class Map(GridStage):
             )
         self.prepare(self.mapping, Use.MAP)
         sizes.check_maps(self.session, self.mapping, len(self.days), self.stores)
+        read_covariates_at_cells(self.session, self.observations.levels[0], self.days)
         tasks = [task for group in self.mapping for task in self._tasks(group)]
         return self.session.run("map", "tiles", tasks, share=True, uses_engine=True)
 

@@ -17,7 +17,7 @@ from argomle.stages.covariate_values import CovariateValues
 AXES = {"pres": [0.0, 2000.0], "lat": np.arange(5.0, 30), "lon": np.arange(150.0, 180)}
 LEVELS = [10.0, 300.0, 1500.0]
 DAYS = pd.date_range("2016-01-01", periods=12)
-ESTIMATORS = ["joint"]
+ESTIMATORS = ["joint", "pooled"]
 
 
 def write_days(folder, with_depth):
@@ -65,11 +65,14 @@ def test_each_stage_opens_each_file_once_and_status_none(tmp_path, opens, estima
 
     def opened_by(*words):
         opens.clear()
-        project.do(*words)
+        project.do(*map(str, words))
         return dict(opens)
 
     assert opened_by("run") == {f"{day:%j}.nc": 2 for day in DAYS}  # for its date, and for its values
     assert opened_by("status") == {}
+    assert opened_by("map") == {"005.nc": 1, "006.nc": 1, "008.nc": 1}
+    assert opened_by("integrate") == {}
+    assert opened_by("predict", tmp_path / "points.csv", "--out", tmp_path / "at.csv") == {"003.nc": 1}
     assert np.isfinite(project.load("climatology.nc").temp_sla_coefficient).all()
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from typing import Any
 
 from pydantic import BaseModel
 
@@ -12,22 +13,30 @@ _HEAD = """\
 # Only input.paths and output are required. Paths start from this file's folder.
 # A key that is commented out shows its default under this estimator; remove the `# ` before it to set it.
 """
-_SET = {"estimator": "joint", "paths": ["argo/dac"], "variables": ["temp"], "levels": [10, 300, 1500], "output": "out"}
-_SET |= {"interpolation": "sa_ct_interp"}
+_SET: dict[str, Any] = {
+    "estimator": "joint",
+    "input.paths": ["argo/dac"],
+    "input.variables": ["temp"],
+    "input.levels": [10, 300, 1500],
+    "input.interpolation": "sa_ct_interp",
+    "output": "out",
+}
 _IMPLIED = implied_settings(_SET)
 
 
-def _lines(model: type[BaseModel], depth: int) -> Iterator[str]:
+def _lines(model: type[BaseModel], sections: tuple[str, ...] = ()) -> Iterator[str]:
+    indent = "  " * len(sections)
     for name, field in model.model_fields.items():
-        indent, key = "  " * depth, field.alias or name
+        key = field.alias or name
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            yield f"{indent}# {key}:" if depth else f"\n{key}:"
-            yield from _lines(field.annotation, depth + 1)
+            yield f"{indent}# {key}:" if sections else f"\n{key}:"
+            yield from _lines(field.annotation, (*sections, key))
         else:
-            default = _IMPLIED.get((model.__name__.lower(), key), field.default)
-            setting = f"{indent}{'' if key in _SET else '# '}{key}: {json.dumps(_SET.get(key, default))}"
-            yield f"{'' if depth else chr(10)}{setting:<32}  # {field.description}"
+            dotted = ".".join([*sections, key])
+            value = _SET.get(dotted, _IMPLIED.get((model.__name__.lower(), key), field.default))
+            setting = f"{indent}{'' if dotted in _SET else '# '}{key}: {json.dumps(value)}"
+            yield f"{'' if sections else chr(10)}{setting:<32}  # {field.description}"
 
 
 def template() -> str:
-    return _HEAD + "\n".join(_lines(Config, 0)) + "\n"
+    return _HEAD + "\n".join(_lines(Config)) + "\n"

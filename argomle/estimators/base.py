@@ -81,6 +81,11 @@ class Estimator(abc.ABC, Generic[Group]):
         return []
 
     @property
+    def stored_mean_serves_updates(self) -> bool:
+        """Whether it maps the record's next months as well as a mean that is estimated anew, which costs far more."""
+        return True
+
+    @property
     def kept_in_closed_forms(self) -> str:
         """What loo and lofo do not fit anew, in words."""
         return "the parameters"

@@ -39,6 +39,7 @@ class Cell(NamedTuple):
     prior: RelativePrior | None = None
     intervals: Intervals | None = None
     mean_error: MeanError | None = None  # of a stored mean
+    scales_errors: bool = False  # by the variance nearby, whatever the treatment of the mean
 
 
 class Learnt(NamedTuple):
@@ -95,6 +96,7 @@ class CellwiseModel(FittedModel):
     months: int = EVERY_MONTH  # a bit for each month that can be mapped
     mean: MeanCurves | None = None  # None: it is not at hand, and only what is kriged can be had
     part: Tile | None = None
+    scales_errors: bool = False  # see `Cell`
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -150,6 +152,7 @@ class CellwiseModel(FittedModel):
                     prior=model.learnt.prior(self.settings, (row, column)),
                     intervals=self.learnt.intervals,
                     mean_error=model.mean.error_at((row, column)) if model.mean else None,
+                    scales_errors=self.scales_errors,
                 )
 
 

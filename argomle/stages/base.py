@@ -36,6 +36,8 @@ def finished_fit(session: Session) -> IngestedObservations:
     with session.exclusive_lock():
         observations = stored(session.config, session)
         observations.estimator.restore(session, observations.groups)
+        if observations.kept_fit:  # an update makes only what its own months need
+            observations.estimator.fit(session, observations.groups, share=False)
     if missing := missing_tiles(session, observations.groups):
         raise InputError(f"{session.output}: {missing}. Run `argomle run` first.")
     return observations

@@ -115,6 +115,7 @@ class ChannelInputs:
     withheld: Withheld | None = None
     source: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
     kept_fit: str = ""  # after an update: the key of the fit whose model is kept
+    continues_record: bool = False  # under a stored mean: the observations are those of its fit, and later ones
 
     @property
     def channel(self) -> Channel:

@@ -81,6 +81,7 @@ class IngestedObservations:
     counts: dict[str, Any]
     sources: dict[str, dict[str, Any]]  # each variable's attributes
     kept_fit: dict[str, str] | None = None  # after an update: by channel, the key of the fit whose model is kept
+    continues_record: bool = False  # as in `ChannelInputs`
 
     def __post_init__(self) -> None:
         if self.config.model.noise == "auto":
@@ -140,6 +141,7 @@ class IngestedObservations:
                 units=channel.units,
                 source=channel.source,
                 kept_fit=(self.kept_fit or {}).get(channel.name, ""),
+                continues_record=self.continues_record,
             )
             levels.append(with_user_files(inputs, files))
         return levels

@@ -22,7 +22,7 @@ from argomle.stages.climatology import Run
 from argomle.stages.freshness import OtherSettings, inputs_to_read
 from argomle.stages.maps import Map
 from argomle.stages.observations import IngestedObservations, as_ingested, as_stored, keeping_fit
-from argomle.stages.update_intake import Intake, unreadable_files
+from argomle.stages.update_intake import Intake, for_latest_months, unreadable_files
 from argomle.stages.update_plan import UpdatePlan
 from argomle.stages.update_products import Extensions, LaterMaps, describe_movement, describe_times
 
@@ -36,6 +36,7 @@ class Publication:
     def __init__(self, session: Session, observations: IngestedObservations, plan: UpdatePlan) -> None:
         self.session = dataclasses.replace(session, overwrite=False)
         self.observations = observations
+        self.latest = for_latest_months(observations)
         self.plan = plan
         self.path = session.output / Map.product
         recipe = {"fit": observations.fit_keys, "days": plan.days, "from": plan.first_redone}
@@ -53,11 +54,11 @@ class Publication:
 
     def _later_maps(self) -> LaterMaps | None:
         days = self.plan.days_redone
-        return LaterMaps(self.session, self.observations, days) if len(days) else None
+        return LaterMaps(self.session, self.latest, days) if len(days) else None
 
     def work(self) -> bool:
         with self.session.exclusive_lock():
-            self.observations.estimator.fit(self.session, self.observations.groups, share=False)
+            self.latest.estimator.fit(self.session, self.latest.groups, share=False)
         later = self._later_maps()
         return later is None or later.work()
 
@@ -65,8 +66,9 @@ class Publication:
         """Returns the summary."""
         plan = self.plan
         self.session = dataclasses.replace(self.session, shard=Shard())  # the last shard does the rest, under the lock
+        configuration = self.observations.config.as_dict()
         keys = Map(self.session, self.observations, plan.days_of_product).keys()
-        attributes = {"argomle_keys": json.dumps(keys)}
+        attributes = {"argomle_keys": json.dumps(keys), "argomle_config": json.dumps(configuration, sort_keys=True)}
         later = self._later_maps()
         if later is None:
             extend(self.path, self.path, plan.first_redone, plan.first_provisional, attributes)

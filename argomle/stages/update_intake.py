@@ -11,6 +11,8 @@ import netCDF4
 import numpy as np
 
 from argomle.argo.read_before import ReadBefore
+from argomle.config import load_config
+from argomle.config.fitted import STORED
 from argomle.errors import InputError
 from argomle.field import calendar
 from argomle.files import atomic
@@ -23,7 +25,7 @@ from argomle.stages.levels import OBSERVATIONS
 from argomle.stages.maps import Map, map_times
 from argomle.stages.observations import READ_BEFORE, IngestedObservations, keeping_fit, read_changed_inputs
 from argomle.stages.update_changes import Changes, compare
-from argomle.stages.update_plan import UPDATE, UPDATE_FOLDER, Schedule, UpdatePlan, schedule
+from argomle.stages.update_plan import UPDATE, UPDATE_FOLDER, Schedule, UpdatePlan, UpdateWorkspace, schedule
 from argomle.stages.update_skill import score_new_profiles
 
 _MOST_NAMED = 5
@@ -60,6 +62,19 @@ def unreadable_files(observations: IngestedObservations) -> list[str]:
     if len(skipped) > _MOST_NAMED:
         lines.append(f"Warning: so are {len(skipped) - _MOST_NAMED:,} more files, named in {OBSERVATIONS}.")
     return lines + ["  If a download was cut short, fetch it again: the next update takes it in."] * bool(skipped)
+
+
+def for_latest_months(observations: IngestedObservations) -> IngestedObservations:
+    """The same under the mean that the fit has stored, if that serves. Then no window's whole record is worked on."""
+    config = observations.config
+    if config.mean.method != "local" or config.mean.covariates or not observations.estimator.stored_mean_serves_updates:
+        return observations
+    kept = observations if observations.kept_fit else keeping_fit(observations)
+    with kept.workspace.fitted() as stored:
+        if stored.use or not stored.facts(kept.channels[0]):  # its mean is of other data, or is not there
+            return observations
+    config = load_config(kept.config, [f"mean.method={STORED}"])
+    return dataclasses.replace(kept, config=config, workspace=UpdateWorkspace(config), continues_record=True)
 
 
 class Intake:
@@ -166,7 +181,7 @@ class Intake:
         return lines
 
     def _skill(self, after: IngestedObservations, changes: Changes, fitted_until: float) -> list[str]:
-        skills = score_new_profiles(self.session, self.before, after.path, changes.rows)
+        skills = score_new_profiles(self.session, for_latest_months(self.before), after.path, changes.rows)
         lines = ["The model's predictions of the new profiles, from the earlier ones:"] * bool(skills)
         lines += [f"  {skill}" for skill in skills]
         months = int(calendar.month_number(after.span[1]) - calendar.month_number(fitted_until))

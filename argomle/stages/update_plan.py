@@ -44,8 +44,12 @@ class UpdatePlan(NamedTuple):
 class UpdateWorkspace(Workspace):
     """The checkpoints of the kept model with the newest observations. Those of the fit itself stay as they are."""
 
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.within = UPDATE_FOLDER / f"{config.mean.method}-mean"
+
     def store(self, folder: Path, recipe: Recipe) -> Store:
-        return super().store(folder if folder in _SHARED_WITH_THE_FIT else UPDATE_FOLDER / folder, recipe)
+        return super().store(folder if folder in _SHARED_WITH_THE_FIT else self.within / folder, recipe)
 
 
 class Schedule(NamedTuple):

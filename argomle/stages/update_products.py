@@ -111,6 +111,7 @@ class Extensions:
             path = self.session.output / name
             if path.exists():
                 try:
+                    self.observations.estimator.fit(self.session, self.observations.groups, share=False)
                     way(path, self._with_settings_of(path))
                     lines.append(f"Extended {path}")
                 except InputError as error:

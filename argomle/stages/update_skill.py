@@ -24,7 +24,8 @@ from argomle.stages.predict import points_by_tile
 _COVERAGE = 0.95
 _MOST_PROFILES = 500  # which give a coverage to 1%
 _FEWEST_PROFILES = 20  # for a warning
-_POOR_COVERAGE = 0.90
+_POOR_COVERAGE = 0.80  # as when the errors are one and a half times those that are stated
+_PROFILES_A_MONTH = 3  # of a float
 
 
 class Skill(NamedTuple):
@@ -38,8 +39,8 @@ class Skill(NamedTuple):
 
     @property
     def is_poor(self) -> bool:
-        """Beyond doubt: by three standard errors, since one float's profiles err alike."""
-        chance = math.sqrt(_COVERAGE * (1 - _COVERAGE) / self.profiles)
+        """Beyond doubt: by three standard errors. A float's profiles of one month err alike, and count as one."""
+        chance = math.sqrt(_COVERAGE * (1 - _COVERAGE) * _PROFILES_A_MONTH / self.profiles)
         return self.profiles >= _FEWEST_PROFILES and self.coverage < min(_POOR_COVERAGE, _COVERAGE - 3 * chance)
 
     def __str__(self) -> str:

@@ -16,6 +16,7 @@ from argomle.estimators.cellwise.level import VariableLevel
 from argomle.estimators.cellwise.mean import ensure_means
 from argomle.estimators.cellwise.parameters import ensure_owners, ensure_parameters
 from argomle.estimators.cellwise.prior import ensure_learnt
+from argomle.field.sphere import KM_PER_DEGREE
 from argomle.mapping.cellwise.treatment import treatment_of
 from argomle.model.channel import Channel
 from argomle.products.tile import Variables
@@ -118,6 +119,11 @@ class Cellwise(Estimator[CellwiseGroup]):
         if stage == "run" and self.config.estimator == "classic" and not treatment.in_likelihood:
             return [_MEAN_AS_KNOWN]
         return [_TOO_SMALL] if stage == "integrate" and treatment.keeps_local_mean else []
+
+    @property
+    def stored_mean_serves_updates(self) -> bool:
+        """It is known at the cells' centres alone, so those have to be close."""
+        return self.config.grid.step * KM_PER_DEGREE <= self.config.window.radius_km / 2
 
     @property
     def kept_in_closed_forms(self) -> str:

@@ -6,18 +6,23 @@ from functools import partial
 
 import numpy as np
 
+from argomle.cluster import stop
 from argomle.config.fitted import STORED
 from argomle.estimators.cellwise.fit import variance_doubt
 from argomle.estimators.cellwise.fitting.counts import count_windows, cut
 from argomle.estimators.cellwise.level import ANOMALIES, COUNTS, GIVEN, VariableLevel
 from argomle.estimators.cellwise.mean import ensure_means
+from argomle.field.calendar import YEAR
 from argomle.field.grid import Tile
 from argomle.field.one_sided import one_sided
-from argomle.field.seasons import STORED_ROWS
+from argomle.field.seasons import STORED_ROWS, SeasonalMean
+from argomle.field.windows import near
 from argomle.gp.status import Status
+from argomle.mapping.cellwise.mean import MeanField
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood
 from argomle.mapping.cellwise.predict import CellPredictor
 from argomle.mapping.cellwise.treatment import treatment_of
+from argomle.mapping.sample import Sample
 from argomle.model.cells import NONE, SHALLOW
 from argomle.model.cellwise import CellwiseModel, Learnt, MeanCurves
 from argomle.model.cellwise_file import model_facts, read_stored_mean
@@ -32,7 +37,7 @@ from argomle.stages.geography import closed_cells, ensure_geography
 from argomle.stages.observations import IngestedObservations
 
 _LEAST_SECONDS = 4e-3  # for a cell
-_CHEAPER = 20  # a joint mean costs about this many times less than a fit
+_CHEAPER = 20  # a joint mean, or the maps of an update, cost about this many times less than a fit
 _DIMS = ("lat", "lon")
 
 
@@ -56,6 +61,8 @@ def _read_from_file(level: VariableLevel) -> Result:
         doubted = ["_phi_log_se", *["_theta_t_log_se"] * level.config.model.time]
         doubt = variance_doubt({suffix: stored.field(level.channel, suffix) for suffix in doubted})
         mean = read_stored_mean(stored, model) if level.config.mean.method == STORED else None
+    if mean and level.continues_record:
+        mean = _continued(mean, level)
     variables = {
         "values": (("parameter", *_DIMS), np.where(closed == 0, model.parameters, np.nan)),
         "source": (_DIMS, np.where(closed == 0, model.source, NONE).astype(np.int8)),
@@ -68,6 +75,15 @@ def _read_from_file(level: VariableLevel) -> Result:
         variables["curve"] = ("part", *_DIMS), mean.first
         variables["error"] = ("error_part", *_DIMS), mean.error
     return Result(variables, {"facts": json.dumps(model_facts(level.channel, model.learnt, model.epoch, model.months))})
+
+
+def _continued(mean: MeanCurves, level: VariableLevel) -> MeanCurves:
+    """For the record's next months. The trend goes on, and the errors are stated as those of the earlier maps were."""
+    assert mean.first is not None and mean.error is not None
+    curve = SeasonalMean.from_array(mean.first)
+    is_current = curve.last > np.fmax.reduce(curve.last, axis=None) - YEAR
+    curve.last = np.where(is_current, np.fmax(curve.last, level.observed().days.max(initial=0)), curve.last)
+    return MeanCurves(curve.to_array(), error=mean.error * level.config.mean.joint)
 
 
 def read_given(level: VariableLevel) -> CellwiseModel:
@@ -89,6 +105,7 @@ def read_given(level: VariableLevel) -> CellwiseModel:
         level.epoch,
         facts["months"],
         mean,
+        scales_errors=level.continues_record and level.config.mean.joint and level.config.model.noise != "known",
     )
 
 
@@ -97,6 +114,8 @@ def _take_off_stored_mean(level: VariableLevel) -> list[Result]:
     observed = level.observed()
     assert model.mean is not None and model.mean.first is not None
     anomalies = observed.value - StoredMean(level.grid, model.mean.first).at(observed.lat, observed.lon, observed.days)
+    if level.continues_record:
+        _fill_from_local_mean(level, observed, anomalies)
     has_mean = np.isfinite(anomalies)
     row, column, _ = level.grid.locate(observed.lat, observed.lon)
     gross = np.abs(anomalies) > level.config.mean.screen_sd * _deviations(model)[row, column]
@@ -110,6 +129,19 @@ def _take_off_stored_mean(level: VariableLevel) -> list[Result]:
     facts = {"observations": sample.size, "screened": int(gross.sum()), "without_mean": int((~has_mean).sum())}
     facts["spared"] = int(spared.sum())
     return [Result(sample.variables()), Result(counts.variables(), facts | {"months": model.months})]
+
+
+def _fill_from_local_mean(level: VariableLevel, observed: Sample, anomalies: np.ndarray) -> None:
+    """In place, for the observations beyond the grid that its cells use. Gross outliers get no anomaly."""
+    lacking = np.flatnonzero(np.isnan(anomalies))
+    lacking = lacking[near(observed.lat[lacking], observed.lon[lacking], *level.grid.centres(), level.reach_km)]
+    if not len(lacking):
+        return
+    config = level.config
+    local = config.model_copy(update={"mean": config.mean.model_copy(update={"method": "local", "joint": True})})
+    mean = MeanField(local, observed, None, level.epoch, stop.check, level.sea())  # `joint` takes a coarse lattice
+    residuals, gross, _ = mean.lattice.screened(*observed.take(lacking)[:4])
+    anomalies[lacking] = np.where(gross, np.nan, residuals)
 
 
 def _deviations(model: CellwiseModel) -> np.ndarray:
@@ -131,7 +163,7 @@ def _wanted(level: VariableLevel, model: CellwiseModel) -> np.ndarray:
 
 
 def given_tiles(level: VariableLevel) -> dict[Tile, float]:
-    seconds = np.maximum(level.counts().cost, _LEAST_SECONDS)
+    seconds = np.maximum(level.counts().cost, _LEAST_SECONDS) / (_CHEAPER if level.continues_record else 1)
     return cut(level.grid, np.where(_wanted(level, read_given(level)), seconds, 0))
 
 

@@ -181,7 +181,7 @@ class CellPredictor:
         """
         intervals = self.cell.intervals
         model = self.kriging.model
-        if not intervals or not model.scales_errors_locally:
+        if not intervals or not (model.scales_errors_locally or self.cell.scales_errors):
             return np.ones(1)
         north = east = np.zeros(1)
         if lat is not None and lon is not None:

@@ -2,8 +2,8 @@
 
     python scripts/check_fitted.py TABLE --levels 10 300 1500 --lat -40 -10 --lon 60 100 --step 2
 
-The floats of TABLE are dealt into five shares. Three are fitted, and the model is saved as a bare climatology. With
-that file alone, the first three again give the original maps, and the fourth predicts the fifth.
+The floats of TABLE are dealt into five shares. Two are fitted, and the model is saved as a bare climatology. With that
+file alone, the same two give the original maps again, and the next two predict the fifth.
 """
 
 import argparse
@@ -30,19 +30,19 @@ def check(table: pd.DataFrame, estimator: str, options: argparse.Namespace, fold
     grid = {"lat": options.lat, "lon": options.lon, "step": options.step}
     run = {"workers": options.workers}
     original = argomle.Mapper(estimator=estimator, grid=grid, run=run)
-    original.fit(table[share < 3], options.variable, options.levels)
+    original.fit(table[share < 2], options.variable, options.levels)
     path = folder / f"{estimator}.nc"
     original.climatology.to_netcdf(path)
     loaded = argomle.Mapper.load(path, run=run)
 
     times = table.time.quantile([0.25, 0.75])
     maps = original.map(times)
-    again = loaded.with_data(table[share < 3], mean="local").map(times)
+    again = loaded.with_data(table[share < 2], mean="local").map(times)
     moved = (np.abs(again[options.variable] - maps[options.variable]) / maps[f"{options.variable}_error"]).max()
     print(f"{estimator}: the same data give maps within {float(moved):.1e} of their error")
 
     scored = table[share == 4].dropna(subset=options.variable)
-    given = scores(loaded.with_data(table[share == 3]), scored, options.variable)
+    given = scores(loaded.with_data(table[share.isin([2, 3])]), scored, options.variable)
     alone = scores(loaded, scored, options.variable)
     for level in options.levels:
         with_floats, mean = (each[each.pres == level] for each in (given, alone))
@@ -56,18 +56,18 @@ def check(table: pd.DataFrame, estimator: str, options: argparse.Namespace, fold
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("table", help="with the columns float_id, time, lat, lon, pres and the variable")
+    parser.add_argument("table", help="with the columns float_id, time, lat, lon, the variable, and any pres")
     parser.add_argument("--variable", default="temp")
     parser.add_argument("--levels", type=float, nargs="+", required=True)
     parser.add_argument("--lat", type=float, nargs=2, required=True)
     parser.add_argument("--lon", type=float, nargs=2, required=True)
     parser.add_argument("--step", type=float, default=2)
-    parser.add_argument("--estimators", nargs="+", default=["classic", "joint"])
+    parser.add_argument("--estimators", nargs="+", default=["classic", "joint", "pooled"])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=1)
     options = parser.parse_args()
     table = pd.read_csv(options.table, parse_dates=["time"])
-    table = table[table.pres.isin(options.levels)]
+    table = table[table.pres.isin(options.levels)] if "pres" in table else table.assign(pres=options.levels[0])
     with tempfile.TemporaryDirectory() as folder:
         for estimator in options.estimators:
             check(table, estimator, options, Path(folder))

@@ -86,6 +86,7 @@ class Intake:
         self.inputs = inputs
         self.earlier_plan = UpdatePlan.of(before.record)
         stamps = saved_stamps(session.output)
+        self.knows_files = stamps is not None  # earlier releases did not list them
         earlier = inputs.stamps if stamps is None else stamps
         self.gone = sorted(earlier.keys() - inputs.stamps.keys() - {EXCLUSIONS})
         self.new_files = sorted(inputs.stamps.keys() - earlier.keys() - {EXCLUSIONS})
@@ -138,13 +139,14 @@ class Intake:
         """A few profiles may go. Many, with a file, are more likely a failed disk or download."""
         unreadable = [name for name in after.counts["skipped"] if name not in self.before.counts["skipped"]]
         causes = {"gone": self.gone, "unreadable": unreadable, "shorter than before": self.shrunk}
-        if self.session.overwrite or not any(causes.values()):
+        if self.session.overwrite or (self.knows_files and not any(causes.values())):
             return
         for start, which in ((-np.inf, "profiles"), (times.first_redone, "profiles of the months to revise")):
             lost = int((changes.withdrawn >= start).sum())
             held = int((changes.before >= start).sum())
             if lost > _TOLERATED_LOSS * held:
                 files = "; ".join(f"{how}: {_named(names)}" for how, names in causes.items() if names)
+                files = files or "gone or changed"
                 raise InputError(
                     f"{lost:,} of the {held:,} {which} would be lost with input files that are {files}. Nothing was "
                     "changed. Put the files back or fetch them again. If it is meant, give --overwrite."
@@ -153,6 +155,8 @@ class Intake:
     def _files(self) -> str:
         opened = ReadBefore.load(self.session.output / READ_BEFORE).opened
         held = len(self.inputs.stamps.keys() - {EXCLUSIONS})
+        if not self.knows_files:
+            return f"Files: opened {opened:,} of {held:,}."
         return (
             f"Files: {len(self.new_files):,} new, {len(self.changed):,} changed, {len(self.gone):,} gone. "
             f"Opened {opened:,} of {held:,}."

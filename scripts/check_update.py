@@ -69,9 +69,13 @@ def maps(folder: Path) -> xr.Dataset:
 
 def set_up(folder: Path, options: argparse.Namespace) -> list[pd.DataFrame]:
     """Returns the months that are yet to arrive."""
-    box = {"lat": (10, 10 + options.degrees), "lon": (170, 170 + options.degrees)}
+    south, west = options.corner
+    box = {"lat": (south, south + options.degrees), "lon": (west, west + options.degrees)}
     years = FIRST_YEAR, FIRST_YEAR + options.years + (options.updates - 1) // 12
-    table = argomle.simulate_profiles(floats=options.floats, years=years, seed=options.seed, **box)
+    if options.table:
+        table = pd.read_csv(options.table, parse_dates=["time"])
+    else:
+        table = argomle.simulate_profiles(floats=options.floats, years=years, seed=options.seed, **box)
     table = table[table.pres.isin(options.levels)]
     months = [rows for _, rows in table.groupby(table.time.dt.to_period("M"))]
     (folder / "in").mkdir(parents=True)
@@ -134,6 +138,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--estimator", default="joint")
     parser.add_argument("--degrees", type=float, default=20, help="the side of the box")
+    parser.add_argument("--corner", type=float, nargs=2, default=[10, 170], help="its south and west edges")
+    parser.add_argument("--table", help="real profiles in place of the simulated ones, as `simulate_profiles` has them")
     parser.add_argument("--step", type=float, default=1)
     parser.add_argument("--floats", type=int, default=150)
     parser.add_argument("--levels", type=float, nargs="+", default=[10, 300, 1500])

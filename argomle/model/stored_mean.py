@@ -68,7 +68,8 @@ def local_mean_error(
     """(13, lat, lon): about the errors of the classic mean in each month, and of its trend. Its fit gives none.
 
     An average of anomalies has their variance over the number of independent patches in its area and years, plus what
-    comes of sampling those patches with so few profiles.
+    comes of sampling those patches with so few profiles. That counts twice: the covariance was fitted to what the mean
+    had left, and so lacks as much variance as the mean's error has.
     """
     mean = SeasonalMean.from_array(curve)
     field, noise = variances(config, parameters)
@@ -88,7 +89,7 @@ def local_mean_error(
 
     each_term = variance_of_average(_SHARE_FOR_A_TERM)
     variance = variance_of_average(_SHARE_FOR_THE_CENTRE) + each_term * np.count_nonzero(mean.cycle, axis=0)
-    monthly = np.sqrt(np.minimum(variance, field))
+    monthly = np.sqrt(2 * np.minimum(variance, field))
     trend = np.where(np.isfinite(mean.trend), np.sqrt(12 * np.minimum(each_term, field)) * seasons.DECADE / days, 0)
     return np.array([*[monthly] * 12, trend])
 

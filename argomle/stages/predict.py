@@ -24,7 +24,7 @@ from argomle.stages.base import LevelStage, tile_tasks
 from argomle.stages.covariate_values import sample_ahead
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
-from argomle.stages.outside_data import growth_of, is_outside, outside_times
+from argomle.stages.outside_data import growth_of, outside_times
 from argomle.stages.point_levels import Output, in_layer, output_of, overlap
 from argomle.stages.stable import Stabiliser
 
@@ -219,9 +219,10 @@ class Predict(LevelStage):
     def _grow_errors(self, channel: Channel, predicted: mapping.Predicted) -> None:
         """In place, at the channel's points that are outside the data."""
         lat, lon, days, *_ = self.points
-        outside = is_outside(self.observations, channel.variable, days)
-        rows = np.flatnonzero(outside & self.rows_at(channel) & np.isfinite(predicted.predicted))
+        rows = np.flatnonzero(self.rows_at(channel) & np.isfinite(predicted.predicted))
         if growth := growth_of(self.observations, channel, days[rows]):
+            rows = rows[growth.decades > 0]
+            growth = growth._replace(decades=growth.decades[growth.decades > 0])
             added = growth.at(self.observations.grid, lat[rows], lon[rows]).added_deviation(predicted.error[rows])
             margin = NormalDist().inv_cdf((1 + self.coverage) / 2) * added
             middle = predicted.predicted[rows]

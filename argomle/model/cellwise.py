@@ -16,10 +16,10 @@ from argomle.gp.status import Status
 from argomle.model.cells import BORROWED, NONE, OWN, REGIONAL
 from argomle.model.channel import Channel
 from argomle.model.drift import counted_as_ocean
-from argomle.model.fitted import FittedModel, Variances
+from argomle.model.fitted import FittedModel
 from argomle.model.intervals import Intervals
 from argomle.model.prior import RelativePrior
-from argomle.model.stored_mean import MeanError, variances
+from argomle.model.stored_mean import MeanError
 from argomle.model.terms import all_parameters, free_parameters
 
 if TYPE_CHECKING:
@@ -101,10 +101,6 @@ class CellwiseModel(FittedModel):
     @property
     def channels(self) -> tuple[Channel, ...]:
         return (self.channel,)
-
-    def variances(self, channel: Channel) -> Variances:
-        names = [parameter.name for parameter in all_parameters(self.settings)]
-        return Variances(*variances(self.settings, dict(zip(names, self.parameters, strict=True))))
 
     def to_dataset(self) -> "xarray.Dataset":
         from argomle.model.cellwise_file import to_dataset

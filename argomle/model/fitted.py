@@ -32,10 +32,6 @@ class FittedModel(abc.ABC):
     def channels(self) -> tuple[Channel, ...]:
         """Those that were fitted together, in the order of every result's last axis."""
 
-    def variances(self, channel: Channel) -> Variances:
-        """They turn the median of a variable that is fitted as a logarithm into its mean."""
-        raise NotImplementedError(f"{type(self).__name__} does not state its variances.")
-
     @abc.abstractmethod
     def to_dataset(self) -> "xarray.Dataset":
         """In the layout of climatology.nc, without what only describes the fit."""

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from argomle.field import calendar
+from argomle.field.one_sided import one_sided
+from argomle.field.sphere import KM_PER_DEGREE
 from argomle.gp.left_out import LeftOutSystem
 from argomle.pooled.settings import Settings
 from argomle.pooled.windows import Sheet
@@ -26,7 +28,7 @@ class Cleaned(NamedTuple):
     anomalies: np.ndarray  # (row, channel), without gaps
     observed: np.ndarray  # where they are measurements
     gross: np.ndarray  # where a measurement has been set aside
-    spared: np.ndarray  # where one is far out, but kept because its neighbours are too
+    spared: np.ndarray  # where one is far out, but kept as part of a season or place that is all on one side
 
 
 def _quantiles(values: np.ndarray, *shares: float) -> list[np.ndarray]:
@@ -87,6 +89,17 @@ def _witnessed(sheet: Sheet, errors: np.ndarray, rows: np.ndarray) -> np.ndarray
     return np.nan_to_num(sizes)
 
 
+def _one_sided(sheet: Sheet, errors: np.ndarray, far_out: np.ndarray) -> np.ndarray:
+    """(row, channel): what is `far_out` but has to be kept. The window is taken to lie on the equator."""
+    spared = np.zeros_like(far_out)
+    north, east, days, floats = sheet.layout.points.astype(float)
+    groups = np.logical_or.reduceat(far_out, sheet.layout.group_starts).sum(axis=0)
+    for channel in np.flatnonzero(groups > 2):
+        judged = errors[:, channel], far_out[:, channel]
+        spared[:, channel] = one_sided(north / KM_PER_DEGREE, east / KM_PER_DEGREE, days, *judged, floats)
+    return spared
+
+
 def medians(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(_quantiles(values, 0.5)[0])
 
@@ -125,8 +138,8 @@ def clean(
         usual = robust_deviation(np.where(gross, np.nan, errors))
         far_out = (np.abs(errors) > settings.screen_sd * usual) & (usual > 0)
         rows = np.flatnonzero(far_out.any(axis=1))
-        spared[:] = False
-        spared[rows] = far_out[rows] & (np.abs(errors[rows]) <= settings.screen_sd * _witnessed(sheet, errors, rows))
+        spared = _one_sided(sheet, errors, far_out)
+        far_out[rows] &= np.abs(errors[rows]) > settings.screen_sd * _witnessed(sheet, errors, rows)
         sizes = np.where(far_out & ~spared, np.abs(errors), 0)
         verdict = (sizes > 0) & (gross | (sizes >= 0.5 * np.where(gross, 0, sizes).max(axis=0)))
         if np.array_equal(verdict, gross):

@@ -75,6 +75,7 @@ class Node(NamedTuple):
     n_years: np.ndarray
     n_own: np.ndarray  # observations that are nearer to this node than to any other …
     n_gross: np.ndarray  # … and how many of them were set aside
+    n_spared: np.ndarray  # or were kept though as far out
     months: np.ndarray  # a bit for each month that the data cover
     first: np.ndarray  # these five are the `MeanColumns`
     last: np.ndarray

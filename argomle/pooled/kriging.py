@@ -146,7 +146,7 @@ class Alike(NamedTuple):
     channels: np.ndarray
     rows: np.ndarray  # in the table
     basis: np.ndarray  # b, at the targets
-    known: np.ndarray  # (target,): whether the month is covered, and the covariates are there
+    known: np.ndarray  # (target,): whether the month is covered, and the covariates can be used
 
 
 class NodeKriging:
@@ -163,9 +163,9 @@ class NodeKriging:
         month = calendar.month_number(self.targets.days) % 12
         for rows, channels in self.surroundings.alike_channels(self.window, self.node.sheet):
             covariates = self.targets.covariates[:, self.settings.covariate_sets[channels[0]]]
-            known = self.node.covers(channels[0], month) & np.isfinite(covariates).all(axis=1)
+            columns = self.node.columns(channels[0])
+            known = self.node.covers(channels[0], month) & columns.can_use(covariates)
             if known.any():
-                columns = self.node.columns(channels[0])
                 covariates = np.where(known[:, None], covariates, columns.usual_covariates)
                 rows = rows[self.surroundings.usable[rows][:, channels].any(axis=1)]
                 yield Alike(channels, rows, columns.at(self.settings, self.points, covariates), known)

@@ -17,6 +17,7 @@ _WAVES_BOX = 1.2
 _HARMONICS = 3
 _TREND_YEARS = 2
 TREND = 3  # its column, after the constant and the two slopes
+_FURTHEST = 8.0  # standard deviations from its mean in a window, beyond which a covariate is not used
 _CONSTANT_BELOW = 1e-6  # of its size: a covariate that varies less than this in a window is not used there
 
 
@@ -46,6 +47,10 @@ class MeanColumns(NamedTuple):
     @property
     def covariate_columns(self) -> slice:
         return slice(TREND + 1, TREND + 1 + len(self.usual_covariates))
+
+    def can_use(self, covariates: np.ndarray) -> np.ndarray:
+        """For each target: whether its covariates (m, k) are there, and none is far from its values in the window."""
+        return np.asarray((np.abs(covariates - self.usual_covariates) * self.covariate_scales <= _FURTHEST).all(axis=1))
 
     def _waves(self) -> gp.SineBasis:
         return gp.SineBasis(_WAVES_BOX * self.radius_km, _WAVES)

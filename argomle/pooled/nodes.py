@@ -34,7 +34,8 @@ def _blank(settings: Settings, point: int, window: LocalWindow, z: np.ndarray) -
     count = settings.n_channels
     columns = column_count(settings)
     whole = {
-        name: np.zeros(count, np.int32) for name in ("n_obs", "n_years", "n_own", "n_gross", "months", "has_trend")
+        name: np.zeros(count, np.int32)
+        for name in ("n_obs", "n_years", "n_own", "n_gross", "n_spared", "months", "has_trend")
     }
     real = {name: np.zeros(count) for name in ("first", "last", "centre", "spread", "score", "scale_doubt")}
     return Node(
@@ -97,6 +98,7 @@ class _NodeFit:
         is_own = points[np.arange(len(points)), weights.argmax(axis=1)] == fit.point
         fit.n_own[channels] = np.isfinite(sheet.values[is_own]).sum(axis=0)
         fit.n_gross[channels] = fresh.cleaned.gross[is_own].sum(axis=0)
+        fit.n_spared[channels] = fresh.cleaned.spared[is_own].sum(axis=0)
 
     def _fit_bands(self, fresh: FreshSheet) -> None:
         settings = self.settings

@@ -115,6 +115,9 @@ class MemoryStore(Store):
     def has(self, name: str) -> bool:
         return name in self.held
 
+    def has_arrived(self, name: str) -> bool:
+        return self.has(name)
+
     def find(self, name: str) -> Checkpoint | None:
         found = self.held.get(name)
         return found and Checkpoint({key: values.copy() for key, values in found.arrays.items()}, found.attributes)

@@ -18,7 +18,7 @@ from argomle.field.grid import Grid, Tile
 from argomle.mapping.conditioned import Conditioned, Mapped
 from argomle.mapping.sample import Withheld
 from argomle.model.channel import Channel
-from argomle.model.fitted import FittedModel
+from argomle.model.fitted import FittedModel, Variances
 from argomle.products.fields import Fields
 from argomle.products.gridfile import Field
 from argomle.products.tile import Variables
@@ -177,6 +177,10 @@ class FitGroup(abc.ABC):
     @abc.abstractmethod
     def sources(self, channel: Channel) -> np.ndarray:
         """(lat, lon): OWN, BORROWED or REGIONAL where a cell is mapped, and otherwise NONE."""
+
+    def variances(self, channel: Channel) -> Variances:
+        """Only a variable that is fitted as a logarithm asks for them, to turn its median into its mean."""
+        raise NotImplementedError(f"{type(self).__name__} does not state its variances.")
 
     @abc.abstractmethod
     def variance_doubt(self, channel: Channel) -> np.ndarray:

@@ -57,7 +57,7 @@ def _is_concentration(inputs: ChannelInputs) -> bool:
 
 def _variances(group: FitGroup, channel: Channel) -> Variances:
     """Only a logarithm needs them."""
-    return group.model().variances(channel) if group.inputs_of(channel).is_logarithmic else _NO_VARIANCES
+    return group.variances(channel) if group.inputs_of(channel).is_logarithmic else _NO_VARIANCES
 
 
 def read_map(group: FitGroup, store: Store, channel: Channel, days: np.ndarray) -> Mapped:

@@ -58,11 +58,12 @@ def test_a_layer_counts_down_to_the_floor(tmp_path, step):
         assert np.average(shares.at(level), weights=areas) == pytest.approx(share, abs=0.02)
 
 
-def test_a_deep_level_over_a_shelf_is_warned_of(tmp_path):
+@pytest.mark.parametrize("estimator", ["classic", "pooled"])
+def test_a_deep_level_over_a_shelf_is_warned_of(tmp_path, estimator):
     table = profiles((45, 53), (-19, -11.5), pres=900)
     inputs = {"paths": ["floats.csv"], "levels": [900]}
     sections = {"grid": {"lat": [48, 50], "lon": [-14, -8], "step": 2}, "map": {"times": "2016-05"}}
-    project = Project(tmp_path, table, input=inputs, ensemble={"members": 4}, **sections)
+    project = Project(tmp_path, table, input=inputs, estimator=estimator, ensemble={"members": 4}, **sections)
     project.do("run")
     for command in ("map", "integrate"):
         assert "no bathymetry. In 1 of its 3 cells, as at 49°N -9°E, no float went down to 900" in project.do(command)

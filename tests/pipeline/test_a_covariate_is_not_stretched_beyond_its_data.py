@@ -7,7 +7,7 @@ import xarray as xr
 
 import argomle
 
-ESTIMATORS = ["joint"]
+ESTIMATORS = ["joint", "pooled"]
 TIMES = pd.date_range("2015-01-01", "2017-12-01", freq="MS") + pd.Timedelta(days=14)
 
 

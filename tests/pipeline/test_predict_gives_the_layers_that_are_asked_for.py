@@ -13,7 +13,7 @@ NAMES = [f"temp_layer_mean_0_{bottom}_predicted" for _, bottom in LAYERS]
 PLACE = {"lat": 0.5, "lon": 0.5, "time": "2015-06-01"}
 
 
-@pytest.fixture(scope="module", params=["classic"])
+@pytest.fixture(scope="module", params=["classic", "pooled"])
 def project(request, tmp_path_factory):
     random = np.random.default_rng(0)
     lat, lon, days, offset = np.repeat(

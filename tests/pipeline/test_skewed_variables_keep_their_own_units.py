@@ -16,7 +16,7 @@ from argomle.mapping.conditioned import Mapped
 from argomle.mapping.scales import Logarithm
 from argomle.model.fitted import Variances
 
-ESTIMATORS = ["classic", "joint"]
+ESTIMATORS = ["classic", "joint", "pooled"]
 GRID = {"lat": [0, 2], "lon": [0, 1], "mask_land": False}
 SETTINGS = {"grid": GRID, "run": {"workers": 1}}
 TIMES = ["2015-03", "2016-08"]

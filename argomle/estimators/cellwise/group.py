@@ -30,7 +30,9 @@ from argomle.mapping.sample import Sample
 from argomle.model.cellwise import CellwiseModel
 from argomle.model.cellwise_file import model_facts
 from argomle.model.channel import Channel
-from argomle.model.stored_mean import StoredMean
+from argomle.model.fitted import Variances
+from argomle.model.stored_mean import StoredMean, variances
+from argomle.model.terms import all_parameters
 from argomle.products.fields import Fields
 from argomle.products.gridfile import Field
 from argomle.products.tile import Variables
@@ -105,6 +107,11 @@ class CellwiseGroup(FitGroup):
 
     def sources(self, channel: Channel) -> np.ndarray:
         return read_sources(self.level)
+
+    def variances(self, channel: Channel) -> Variances:
+        names = [parameter.name for parameter in all_parameters(self.config)]
+        parameters = read_model(self.level, with_mean=False).parameters
+        return Variances(*variances(self.config, dict(zip(names, parameters, strict=True))))
 
     def variance_doubt(self, channel: Channel) -> np.ndarray:
         fits, _ = read_fits(self.level)

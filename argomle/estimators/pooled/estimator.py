@@ -210,10 +210,10 @@ def _overview(group: PooledGroup) -> Result:
     mapped = np.zeros(closed.shape, np.int8)
     for tile in group.blocks():
         mapped[:, *tile.cells] = group.cells.read(tile.name).arrays["variant"] >= 0
-    counts = np.zeros((len(closed), 2), np.int32)
+    counts = np.zeros((len(closed), 3), np.int32)
     for part in group.patches().values():
         for node in group.fits(part.points)[-1].nodes:
-            counts += np.column_stack([node.n_own, node.n_gross])
+            counts += np.column_stack([node.n_own, node.n_gross, node.n_spared])
     dims = ("channel", "lat", "lon")
     mapped *= closed == 0
-    return Result({"closed": (dims, closed), "mapped": (dims, mapped), "counts": (("channel", "two"), counts)})
+    return Result({"closed": (dims, closed), "mapped": (dims, mapped), "counts": (("channel", "count"), counts)})

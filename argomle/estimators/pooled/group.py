@@ -17,6 +17,7 @@ from argomle.field.sphere import KM_PER_DEGREE
 from argomle.mapping.pooled import Observed, PooledConditioned, covariates_of_sets
 from argomle.model.cells import NONE, REGIONAL
 from argomle.model.channel import Channel
+from argomle.model.fitted import Variances
 from argomle.model.pooled import (
     PooledModel,
     channel_facts,
@@ -27,6 +28,8 @@ from argomle.model.pooled import (
     sea_channels,
     settings_for,
 )
+from argomle.model.stored_mean import variances
+from argomle.model.terms import all_parameters
 from argomle.pooled.blending import Fit
 from argomle.pooled.lattice import Lattice, node_lattice
 from argomle.pooled.settings import Settings
@@ -38,6 +41,7 @@ from argomle.runner.recipes import Recipe, digest, settings_of, version_of
 from argomle.stages.geography import closed_cells
 from argomle.stages.groups import FitGroup, LeftOut, Progress, holdout_folder
 from argomle.stages.levels import BATHYMETRY, COVARIATES, DATA, FITTED, MEAN_FILE, read_table_near
+from argomle.stages.transforms import MARK
 from argomle.stages.user_files import given_means
 
 NAME = "pooled"
@@ -105,6 +109,8 @@ class PooledGroup(FitGroup):
         recipe |= settings_of(config, "grid", but=("lat", "lon", "step", "bathymetry")) | settings_of(config, "window")
         recipe |= settings_of(config, "mean", but=("path", "variable", "covariates")) | settings_of(config, "model")
         recipe |= version_of(NAME)
+        if transformed := sorted({inputs.variable for inputs in self.inputs if inputs.is_logarithmic}):
+            recipe["model.transform"] = MARK + ", ".join(transformed)  # for messages: DATA has it too
         return self.inputs[0].workspace.store(self.work / "fit" if self.withheld else Path("tiles", NAME), recipe)
 
     @cached_property
@@ -233,8 +239,8 @@ class PooledGroup(FitGroup):
     def left_out(self, channel: Channel) -> LeftOut | None:
         if self.has_stored_nodes or not self.cells.has_arrived(OVERVIEW):
             return None
-        used, gross = self._overview(channel)["counts"].tolist()
-        return LeftOut(used - gross, gross, 0)
+        used, gross, spared = self._overview(channel)["counts"].tolist()
+        return LeftOut(used - gross, gross, 0, spared)
 
     def ensemble_side(self, usual: int) -> int:
         return min(usual, max(int(_ENSEMBLE_DEGREES // self.grid.step), 3))
@@ -289,6 +295,11 @@ class PooledGroup(FitGroup):
             summaries = ((tile, one.arrays) for tile in self._summarised if (one := read(tile.name)))
         cells = fields.CellFields(inputs, self.channels.index(channel), self.describe(channel), closed)
         return cells.filled(summaries, self.fits(np.empty(0)) if self.regions.has(REGION_TABLE) else [], unfinished)
+
+    def variances(self, channel: Channel) -> Variances:
+        values = self.climatology(channel)
+        parameters = {parameter.name: values[f"_{parameter.name}"] for parameter in all_parameters(self.config)}
+        return Variances(*variances(self.config, parameters))
 
     def variance_doubt(self, channel: Channel) -> np.ndarray:
         values = self.climatology(channel)

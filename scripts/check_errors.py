@@ -73,6 +73,12 @@ def compare(config, maps, truth, variable, ratios):
     lat, lon = np.meshgrid(maps.lat, maps.lon, indexing="ij")
     field = maps[variable].values.reshape(truth.shape)
     usable = np.isfinite(field).all(axis=0)
+    errors = np.where(field == truth, np.nan, field - truth)  # a cell without a truth has been given the map's value
+    covered = np.abs(errors) <= 1.96 * maps[f"{variable}_error"].values.reshape(truth.shape)
+    share = covered.sum() / np.isfinite(errors).sum()
+    print(f"{np.isfinite(errors).sum():,} values: RMSE {rms(errors):.4g}; ±1.96 errors cover {share:.1%}", flush=True)
+    if arguments.cells_only:
+        return
     masks = {name: in_box(lat, lon, own.lat, own.lon) & usable for name, own in config.regions.items()}
     masks = {name: mask for name, mask in masks.items() if mask.sum() > 1 and np.isfinite(truth[:, mask]).all()}
     config = config.model_copy(update={"regions": {name: config.regions[name] for name in masks}})
@@ -123,7 +129,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("check", choices=["trends", "simulated", "model"])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--estimator", default="joint")
+    parser.add_argument("--estimator", default="pooled")
     parser.add_argument("--step", type=float, default=2)
     parser.add_argument("--floats", type=int, default=90)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
@@ -131,6 +137,7 @@ if __name__ == "__main__":
     parser.add_argument("--table", help="model: the field, sampled at floats")
     parser.add_argument("--truth", help="model: the monthly field, on (time, lat, lon)")
     parser.add_argument("--variable", default="ssh")
+    parser.add_argument("--cells-only", action="store_true", help="leave out the regions, which need an ensemble")
     parser.add_argument("--set", action="append", default=[])
     arguments = parser.parse_args()
     {"trends": trends, "simulated": simulated, "model": model}[arguments.check](arguments)

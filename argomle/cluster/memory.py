@@ -1,12 +1,16 @@
 """How much memory each process of a run can count on."""
 
 import contextlib
+import ctypes
+import functools
 import os
 from pathlib import Path
 
 from argomle.cluster.backend import Backend
 
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_TRIM_THRESHOLD = -1  # as malloc.h numbers them
+_MMAP_THRESHOLD = -3
 
 
 def host_memory() -> int:
@@ -27,3 +31,14 @@ def host_memory() -> int:
 def memory_per_process(backend: Backend) -> float:
     """Bytes: this host's memory, shared among as many processes as may run on it."""
     return host_memory() / (backend.size if backend.name == "local" else min(backend.size, os.cpu_count() or 1))
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Have glibc keep some freed memory for the next array. Otherwise the kernel clears new pages for every matrix,
+    which takes as long as factorising it.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        library = ctypes.CDLL(None)
+        library.mallopt(_MMAP_THRESHOLD, 32 * 2**20)
+        library.mallopt(_TRIM_THRESHOLD, 128 * 2**20)

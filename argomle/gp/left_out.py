@@ -13,14 +13,14 @@ A score S(R, v) has the gradient −⟨P M P + (P U)(P Y)ᵀ, ∂K⟩, where
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from argomle.gp import solvers
+from argomle.gp.groups import Groups, Squares
 from argomle.gp.mean_terms import MeanTerms
 from argomle.gp.model import Model
 
@@ -28,12 +28,17 @@ from argomle.gp.model import Model
 FLAT_VARIANCE = 1e5
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Layout:
     """Observations, in the order of their blocks and, within each block, of their groups."""
 
     points: np.ndarray  # (4, n): north, east, days and float
     blocks: Sequence[slice]
     group_starts: np.ndarray  # every block begins a group
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.group_starts, self.blocks)
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -51,11 +56,14 @@ def factorise(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray
     return cholesky(covariance)
 
 
-def _inverse(factor: np.ndarray) -> np.ndarray:
-    half = lapack.dpotri(factor, lower=False, overwrite_c=True)[0]
-    whole = half + half.T
-    np.einsum("ii->i", whole)[:] *= 0.5
-    return whole
+def _inverses(model: Model, slots: np.ndarray, layout: Layout) -> np.ndarray:
+    """The blocks of K⁻¹, one below the other."""
+    stacked = np.zeros((layout.points.shape[1], max(rows.stop - rows.start for rows in layout.blocks)))
+    for rows in layout.blocks:
+        half = lapack.dpotri(factorise(model, slots, layout.points[:, rows]), lower=False, overwrite_c=True)[0]
+        whole = np.add(half, half.T, out=stacked[rows, : len(half)])
+        np.einsum("ii->i", whole)[:] *= 0.5
+    return stacked
 
 
 def column_deviations(mean: MeanTerms, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,11 +88,11 @@ class LeftOutSystem:
         self.slots = model._slot_values(z[: len(model.free)])
         self._deviations, self._jacobian = column_deviations(mean, z[len(model.free) :])
         if like and np.array_equal(like.slots, self.slots, equal_nan=True):
-            self._inverses: list[np.ndarray] = like._inverses
+            self._inverses: np.ndarray = like._inverses
             self.solved_basis: np.ndarray = like.solved_basis
             self.mean_information: np.ndarray = like.mean_information
         else:
-            self._inverses = [_inverse(factorise(model, self.slots, layout.points[:, rows])) for rows in layout.blocks]
+            self._inverses = _inverses(model, self.slots, layout)
             self.solved_basis = self._solve(mean.basis)  # K⁻¹B
             self.mean_information = mean.basis.T @ self.solved_basis
         precision = self.mean_information * self._deviations * self._deviations[:, None] + np.eye(len(self._deviations))
@@ -92,45 +100,37 @@ class LeftOutSystem:
         self.mean_root = self._deviations[:, None] * self._scaled_root  # β's covariance is root·rootᵀ
         self._through_mean = self.solved_basis @ self.mean_root
 
+    def _inverse(self, block: slice) -> np.ndarray:
+        return self._inverses[block, : block.stop - block.start]
+
     def _solve(self, values: np.ndarray) -> np.ndarray:
-        parts = [inverse @ values[rows] for inverse, rows in zip(self._inverses, self.layout.blocks, strict=True)]
-        return np.vstack(parts)
+        solved = np.empty(values.shape)
+        for block in self.layout.blocks:
+            np.matmul(self._inverse(block), values[block], out=solved[block])
+        return solved
 
     def _project(self, values: np.ndarray) -> np.ndarray:
         """P times the values."""
         return self._solve(values) - self._through_mean @ (self._through_mean.T @ values)
 
     @cached_property
-    def _groups(self) -> list[slice]:
-        edges = [*self.layout.group_starts.tolist(), self.layout.points.shape[1]]
-        return [slice(start, stop) for start, stop in pairwise(edges)]
-
-    def _groups_of(self, block: slice) -> range:
-        return range(*np.searchsorted(self.layout.group_starts, [block.start, block.stop]))
-
-    @cached_property
-    def _left_out_covariances(self) -> list[np.ndarray]:
-        """C, group by group."""
-        covariances = []
-        for inverse, block in zip(self._inverses, self.layout.blocks, strict=True):
-            for number in self._groups_of(block):
-                group = self._groups[number]
-                within = slice(group.start - block.start, group.stop - block.start)
-                through_mean = self._through_mean[group]
-                factor = cholesky(inverse[within, within] - through_mean @ through_mean.T)
-                root = lapack.dtrtri(factor, overwrite_c=True)[0]
-                covariances.append(root @ root.T)
-        return covariances
+    def _left_out_covariances(self) -> Squares:
+        """C."""
+        groups = self.layout.groups
+        through_mean = groups.of_product(self._through_mean, self._through_mean)
+        return groups.inverses([*map(np.subtract, groups.cut_from(self._inverses), through_mean)])
 
     def _within_groups(self, values: np.ndarray) -> np.ndarray:
         """C times the values."""
-        parts = [square @ values[group] for square, group in zip(self._left_out_covariances, self._groups, strict=True)]
-        return np.vstack(parts)
+        return self.layout.groups.times(self._left_out_covariances, values)
 
     @cached_property
     def variances(self) -> np.ndarray:
         """v, (n,)."""
-        return np.concatenate([square.diagonal() for square in self._left_out_covariances])
+        variances = self.layout.groups.diagonal(self._left_out_covariances)
+        if not (variances > 0).all():
+            raise np.linalg.LinAlgError("the covariance matrix is singular")
+        return variances
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """R, for `values` (n, columns)."""
@@ -138,7 +138,7 @@ class LeftOutSystem:
 
     def singly(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The errors and their variances when each observation is left out alone."""
-        precisions = np.concatenate([inverse.diagonal() for inverse in self._inverses])
+        precisions = np.concatenate([self._inverse(block).diagonal() for block in self.layout.blocks])
         variances = 1 / (precisions - np.square(self._through_mean).sum(axis=1))
         return self._project(values) * variances[:, None], variances
 
@@ -151,31 +151,31 @@ class LeftOutSystem:
         scaled = basis @ self.mean_root
         if not by_group:
             return np.einsum("ij,ij->i", scaled, self._through_mean)[:, None] * residuals
-        return np.vstack([scaled[rows] @ self._through_mean[rows].T @ residuals[rows] for rows in self._groups])
+        return self.layout.groups.times(self.layout.groups.of_product(scaled, self._through_mean), residuals)
 
     def gradient(
         self, values: np.ndarray, residuals: np.ndarray, by_residual: np.ndarray, by_variance: np.ndarray
     ) -> np.ndarray:
         """∂S/∂z, given ∂S/∂R (n, columns) and ∂S/∂v (n,)."""
         pushed = self._within_groups(by_residual)
-        squares = []  # M
-        for covariance, group in zip(self._left_out_covariances, self._groups, strict=True):
-            crossed = pushed[group] @ residuals[group].T
-            squares.append(-0.5 * (crossed + crossed.T) - (covariance * by_variance[group]) @ covariance)
+        groups = self.layout.groups
+        covariances = self._left_out_covariances
+        parts = zip(
+            groups.of_product(pushed, residuals), groups.scaled(covariances, by_variance), covariances, strict=True
+        )
+        squares = [-0.5 * (crossed + crossed.swapaxes(1, 2)) - scaled @ whole for crossed, scaled, whole in parts]  # M
         through_mean = self._through_mean
-        weighted_mean = np.vstack([one @ through_mean[group] for one, group in zip(squares, self._groups, strict=True)])
+        weighted_mean = groups.times(squares, through_mean)
         mean_square = through_mean.T @ weighted_mean
 
         # With P = K⁻¹ − ZZᵀ, a block of PMP is K⁻¹MK⁻¹ + (ZT − 2K⁻¹MZ)Zᵀ made symmetric, where T = ZᵀMZ.
         left = np.hstack([self._project(pushed), through_mean @ mean_square - 2 * self._solve(weighted_mean)])
         right = np.hstack([self._project(values), through_mean])
         by_slot = np.zeros(len(self.slots))
-        for inverse, block in zip(self._inverses, self.layout.blocks, strict=True):
-            weighted = np.empty_like(inverse, order="C")
-            for number in self._groups_of(block):
-                within = slice(self._groups[number].start - block.start, self._groups[number].stop - block.start)
-                np.matmul(squares[number], inverse[within], out=weighted[within])
-            adjoint = blas.dgemm(1.0, left[block].T, right[block].T, 1.0, (inverse @ weighted).T, True, False, True)
+        weighted = groups.times(squares, self._inverses)
+        for block in self.layout.blocks:
+            adjoint = self._inverse(block) @ weighted[block, : block.stop - block.start]
+            adjoint = blas.dgemm(1.0, left[block].T, right[block].T, 1.0, adjoint.T, True, False, True)
             adjoint = adjoint + adjoint.T
             by_slot[:-2] += solvers.contract_covariances(self.model, self.slots, self.layout.points[:, block], adjoint)
             by_slot[-2] += np.exp(self.slots[-2]) * np.trace(adjoint)

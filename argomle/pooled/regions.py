@@ -16,14 +16,14 @@ from argomle.pooled.score import FloatScore, ScoredWindow, Uncertainty
 from argomle.pooled.settings import Settings
 from argomle.pooled.windows import LocalWindow, Surroundings
 
-NORTH_KM = 1000.0  # how far from a region's centre its windows' centres lie, at most
-EAST_KM = 2000.0
-ROWS = 4000  # are sampled in a region
+NORTH_KM = REGIONS.north_km / 2  # how far from a region's centre its windows' centres lie, at most
+EAST_KM = REGIONS.east_km / 2
+ROWS = 2500  # are sampled in a region
 _ROWS_IN_WINDOW = 1000
 _ROWS_IN_BLOCK = 250  # half the time of whole years, for the same skill
-_APART = 1.2  # window radii between the centres
-_ROWS_FOR_CURVATURE = 700  # are enough to start the search
-_ROWS_FOR_ERRORS = 1400  # are enough to tell the scatter between floats
+_APART = 1.5  # window radii between the centres
+_ROWS_FOR_CURVATURE = 500  # are enough to start the search
+_ROWS_FOR_ERRORS = 1000  # are enough to tell the scatter between floats
 _LEAST_SHARE = 0.3  # of a band, for a channel to be scored in it
 _TOLERANCE = 0.5  # of the score: what one standard error of a parameter changes
 _MOST_EVALUATIONS = 40
@@ -157,18 +157,29 @@ def _tails(settings: Settings, score: FloatScore, z: np.ndarray) -> list[Tails]:
     return [fit_tails(error[variable == one], weight[variable == one]) for one in range(settings.variables.max() + 1)]
 
 
-def _fit_band(surroundings: Surroundings, windows: list[ScoredWindow], prior: WidePrior) -> _BandFit:
+class _Start(NamedTuple):
+    """Where a search begins. Without a `curvature`, that is measured there."""
+
+    z: np.ndarray
+    curvature: np.ndarray | None = None
+
+
+def _fit_band(
+    surroundings: Surroundings, windows: list[ScoredWindow], prior: WidePrior, start: _Start
+) -> tuple[_BandFit, _Start]:
+    """With where the next band may begin."""
     settings = surroundings.settings
     score = FloatScore(settings.model, windows)
     posterior = _Posterior(score, prior, surroundings)
-    best = minimize(
-        posterior, prior.centre, prior.lower, prior.upper, tolerance=_TOLERANCE, max_evaluations=_MOST_EVALUATIONS
-    )
-    log_se, prior_share = _standard_errors(settings, score.uncertainty(best.x, _ROWS_FOR_ERRORS), prior)
+    limits = {"tolerance": _TOLERANCE, "max_evaluations": _MOST_EVALUATIONS, "curvature": start.curvature}
+    best = minimize(posterior, start.z, prior.lower, prior.upper, "bfgs", **limits)
+    doubt = score.uncertainty(best.x, _ROWS_FOR_ERRORS)
+    log_se, prior_share = _standard_errors(settings, doubt, prior)
     scale, freedom = np.transpose(_tails(settings, score, best.x))
     at_bound = 1.0 * ((best.x <= prior.lower) | (best.x >= prior.upper))
     n_obs = sum(window.weights.sum() for window in windows)
-    return _BandFit(best.x, log_se, prior_share, at_bound, n_obs, best.n_eval, best.converged, scale, 1 / freedom)
+    fit = _BandFit(best.x, log_se, prior_share, at_bound, n_obs, best.n_eval, best.converged, scale, 1 / freedom)
+    return fit, _Start(best.x, doubt.information + prior.precision)
 
 
 def _unfitted(settings: Settings, prior: WidePrior) -> _BandFit:
@@ -188,7 +199,9 @@ def fit_region(surroundings: Surroundings, point: int) -> Regions:
         for sheet in surroundings.sheets(window, most=_ROWS_IN_BLOCK)
     ]
     fits = []
+    start = _Start(prior.centre)
     for band in settings.bands:
         windows = _scored_windows(settings, samples, band) if band.any() else []
-        fits.append(_fit_band(surroundings, windows, prior) if windows else _unfitted(settings, prior))
+        fit, start = _fit_band(surroundings, windows, prior, start) if windows else (_unfitted(settings, prior), start)
+        fits.append(fit)
     return Regions(np.array([float(point)]), *(np.array([field], float) for field in zip(*fits, strict=True)))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from argomle.cluster.memory import keep_freed_memory
 from argomle.runner.checkpoints import Result, Store
 
 
@@ -53,6 +54,7 @@ class Order:
 
 def carry_out(order: Order) -> tuple[dict[str, float], Result | list[Result] | None]:
     """The task's seconds, on the clock and of the processor; and its result unless that has been kept."""
+    keep_freed_memory()
     started = time.perf_counter()
     used = time.thread_time()
     found = order.function(*([order.load()] if order.load else []), *order.arguments)

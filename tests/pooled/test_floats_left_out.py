@@ -27,7 +27,11 @@ class Case:
         north, east, _ = window.x.T / 500
         waves = gp.SineBasis(700, 12)
         basis = np.column_stack([north**0, north, east, north * east, waves.at(*window.x.T[:2])])
-        groups = [gp.MeanGroup.flat(3), gp.MeanGroup.shrunk(1, CURVATURE), gp.MeanGroup.standing_field(waves, *STANDING)]
+        groups = [
+            gp.MeanGroup.flat(3),
+            gp.MeanGroup.shrunk(1, CURVATURE),
+            gp.MeanGroup.standing_field(waves, *STANDING),
+        ]
         self.mean = gp.MeanTerms(basis, groups)
         points = np.vstack([window.x.T, window.floats])
         self.layout = Layout(points, [slice(first, first + 40) for first in (0, 40, 80)], np.arange(0, 120, 10))
@@ -43,7 +47,9 @@ def test_left_out_errors_equal_those_of_really_leaving_out(by_float):
     case = Case()
     system = LeftOutSystem(case.layout, MODEL, case.mean, Z)
     residuals, variances = (system.residuals(case.values), system.variances) if by_float else system.singly(case.values)
-    means = case.mean.basis @ system.coefficients(case.values) - system.mean_shifts(case.mean.basis, residuals, by_float)
+    means = case.mean.basis @ system.coefficients(case.values) - system.mean_shifts(
+        case.mean.basis, residuals, by_float
+    )
     labels = case.window.floats if by_float else np.arange(120)
     for label in np.unique(labels)[:: 1 if by_float else 7]:
         out = labels == label

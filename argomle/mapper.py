@@ -253,11 +253,11 @@ class Mapper:
         with self._session(observations.config) as session:
             stage = Predict(session, points, coverage, observations)
             stage.work()
-            found = stage.result()
+            by_output = stage.result()
         stage.discard()
         where = {"lat": points.lat, "lon": points.lon, "time": calendar.to_times(points.days).astype("M8[ns]")}
         product = xr.Dataset(coords={name: ("point", values) for name, values in where.items()})
-        for output, columns in found.items():
+        for output, columns in by_output.items():
             variable = output.variable
             source = observations.sources[variable]
             prefix = f"{output.name}_" * bool(len(observations.verticals) > 1 or output.layer)
@@ -407,8 +407,8 @@ class Mapper:
         >>> import argomle
         >>> table = argomle.simulate_profiles(floats=6, years=(2015, 2016), lat=(18, 24), lon=(-44, -38))
         >>> mapper = argomle.Mapper(grid={"lat": [20, 22], "lon": [-42, -40], "mask_land": False})
-        >>> found = mapper.fit(table, "temp", level=300).integrate({"north": {"lat": [21, 22]}}, members=20)
-        >>> found.temp_mean_error.sel(region="north").shape
+        >>> series = mapper.fit(table, "temp", level=300).integrate({"north": {"lat": [21, 22]}}, members=20)
+        >>> series.temp_mean_error.sel(region="north").shape
         (24, 1)
         """
         changes: dict[str, Any] = {"ensemble.keep": False} | ({} if regions is None else {"regions": regions})
@@ -511,7 +511,7 @@ def _changed(config: Config, changes: dict[str, Any]) -> Config:
 
 def _key_for(level: Any, variables: list[str]) -> str:
     """Whether `level` gives pressures or layers."""
-    over_layers = any((found := definition(name)) and found.axis == "layer" for name in variables)
+    over_layers = any((derived := definition(name)) and derived.axis == "layer" for name in variables)
     if not over_layers and isinstance(level, tuple) and len(level) == 2:
         raise InputError(
             f"level={level} looks like a layer, and {variables[0]} is mapped at pressures. "

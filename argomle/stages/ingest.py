@@ -118,11 +118,13 @@ def ingest(
     except OSError as error:
         raise ArgomleError(f"cannot write {spool}: {error.strerror}. Check `output` and its permissions.") from None
 
-    levels, notes = config.input.levels, list[str]()
+    levels = config.input.levels
+    notes: list[str] = []
     if levels is None and same_levels and before.settings == how:
         alike = dataclasses.replace(request, standard_depths=before.standard_depths)
         batches = [dataclasses.replace(batch, request=alike) for batch in batches]
-        levels, notes = before.levels, list(before.notes)
+        levels = before.levels
+        notes = list(before.notes)
     elif levels is None:
         batches, levels, notes = _find_levels(batches, backend)
     now = ReadBefore(how, levels, batches[0].request.standard_depths, list(notes))
@@ -132,18 +134,18 @@ def ingest(
         batches = before.reused(kept, batches, stamps)
     contents = _run(read_batch, batches, backend, progress)
     files = sum(len(batch.names) for batch in batches)
-    spooled = [(batch.path, found) for batch, found in zip(batches, contents, strict=True)]
+    spooled = [(batch.path, held) for batch, held in zip(batches, contents, strict=True)]
 
     gathered = Gathered(spooled, request, levels)
     try:
         places = {name: levels_of(variable, contents, request, levels) for name, variable in request.stored.items()}
-        if not any(isinstance(own[0], float) for own in places.values()):
+        if not any(isinstance(vertical[0], float) for vertical in places.values()):
             notes.clear()  # on the levels, which nothing uses
-        if config.input.layers and not any(isinstance(own[0], Layer) for own in places.values()):
+        if config.input.layers and not any(isinstance(vertical[0], Layer) for vertical in places.values()):
             notes.append("input.layers is set, but no variable is computed over layers, as temp_layer_mean would be")
         held = [name for name in request.stored if any(name in batch.units for batch in contents)]
         common = {name: common_units(name, contents, request, notes) for name in held}
-        units = {name: found[0] for name, found in common.items()}
+        units = {name: shared for name, (shared, _) in common.items()}
         report = report_of(files, contents, gathered, notes, places)
         require_data(report, contents, request, units)
     except InputError:
@@ -157,7 +159,7 @@ def ingest(
     variables = {name: attributes_of(name, units[name], contents) for name in request.stored}
     with atomic(target) as partial:
         blocks = gathered.blocks(
-            {name: len(own) for name, own in places.items()}, {name: common[name][1] for name in places}
+            {name: len(vertical) for name, vertical in places.items()}, {name: common[name][1] for name in places}
         )
         write_observations(partial, attributes, gathered.coordinates(), places, variables, blocks)
     if kept:
@@ -192,8 +194,8 @@ def _cut(stamps: dict[str, str], request: Request, folder: Path, data: Any) -> I
 def _run(
     function: Callable[[Batch], None], batches: list[Batch], backend: Backend, progress: Progress = lambda *_: None
 ) -> list[Contents]:
-    found = {batch.path: load_contents(batch.path) for batch in batches}
-    left = [batch for batch in batches if found[batch.path] is None]
+    spooled = {batch.path: load_contents(batch.path) for batch in batches}
+    left = [batch for batch in batches if spooled[batch.path] is None]
     total = sum(len(batch.names) for batch in batches)
     done = total - sum(len(batch.names) for batch in left)
     progress(done, total)
@@ -202,7 +204,7 @@ def _run(
         done += len(batch.names)
         progress(done, total)
     contents = []
-    for path, known in found.items():
+    for path, known in spooled.items():
         if (known := known or load_contents(path)) is None:
             raise ArgomleError(f"{path} was written but cannot be read. `output` must be shared by every worker.")
         contents.append(known)
@@ -225,16 +227,19 @@ def _find_levels(batches: list[Batch], backend: Backend) -> tuple[list[Batch], l
 
     Shared depths that give none of the usual three are levels too, and the batches then come back set to read them so.
     """
-    surveys, own = _survey(batches, backend)
+    surveys, shared = _survey(batches, backend)
     if all(survey.pressures is None for survey in surveys):
         return batches, None, []
-    source = "those of the data: " if own else ""
-    if not own and any(DEPTH_NOTE in survey.notes for survey in surveys):
+    source = "those of the data: " if shared else ""
+    if not shared and any(DEPTH_NOTE in survey.notes for survey in surveys):
         request = dataclasses.replace(batches[0].request, standard_depths=True)
         alike = [dataclasses.replace(each, request=request, path=each.path.with_suffix(".depths")) for each in batches]
-        depths, usual = np.array(_survey(alike, backend)[1]), np.array(DEFAULT_LEVELS)
+        depths = np.array(_survey(alike, backend)[1])
+        usual = np.array(DEFAULT_LEVELS)
         gaps = widest_gaps(usual, request.settings.interpolation_gap)
         if len(depths) and np.isnan(to_levels(np.zeros(len(depths), int), depths, depths, 1, usual, gaps)).all():
-            batches, own, source = alike, depths.tolist(), "the depths of the data, converted as at 45°: "
-    shown = ", ".join(f"{level:g}" for level in own or DEFAULT_LEVELS)
-    return batches, own or DEFAULT_LEVELS, [f"input.levels is not set, so the levels are {source}{shown} dbar"]
+            batches = alike
+            shared = depths.tolist()
+            source = "the depths of the data, converted as at 45°: "
+    shown = ", ".join(f"{level:g}" for level in shared or DEFAULT_LEVELS)
+    return batches, shared or DEFAULT_LEVELS, [f"input.levels is not set, so the levels are {source}{shown} dbar"]

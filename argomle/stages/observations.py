@@ -102,10 +102,10 @@ class IngestedObservations:
         except (OSError, AttributeError, RuntimeError, ValueError) as error:
             refuse_if_locked(path, error)
             return None
-        with Observations(path) as found:
-            held = {name: found.levels_of(name) for name in found.variables}
-            sources = {name: found.attributes(name) for name in found.variables}
-            return cls(config, Workspace(config), path, record, held, found.extent, found.counts, sources)
+        with Observations(path) as profiles:
+            held = {name: profiles.levels_of(name) for name in profiles.variables}
+            sources = {name: profiles.attributes(name) for name in profiles.variables}
+            return cls(config, Workspace(config), path, record, held, profiles.extent, profiles.counts, sources)
 
     @cached_property
     def grid(self) -> Grid:
@@ -205,10 +205,10 @@ class IngestedObservations:
 
     def unmet(self) -> list[str]:
         """How the configuration asks for other observations than these."""
-        found = differences(self.record["settings"], _settings(self.config))
+        changed = differences(self.record["settings"], _settings(self.config))
         names = {level_name(name, vertical) for name, verticals in self.verticals.items() for vertical in verticals}
         held = names <= self.record["slabs"].keys()
-        return [text for name, text in found.items() if not (held and name in _CHOICE)]
+        return [text for name, text in changed.items() if not (held and name in _CHOICE)]
 
 
 def as_stored(config: Config) -> IngestedObservations:
@@ -427,8 +427,8 @@ def read_inputs(
     with Observations(path) as file:
         held = [(variable, vertical) for variable in file.variables for vertical in file.levels_of(variable)]
         defaults = default_transforms(file, _earlier_defaults(session))
-    found = dict(session.each("", functools.partial(_describe_level, path, errors), held))
-    levels = {level_name(*level): found[level] for level in held}
+    described = dict(session.each("", functools.partial(_describe_level, path, errors), held))
+    levels = {level_name(*level): described[level] for level in held}
     with atomic(path) as partial:
         path.replace(partial)
         with netCDF4.Dataset(partial, "a") as file:

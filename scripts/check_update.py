@@ -74,6 +74,7 @@ def set_up(folder: Path, options: argparse.Namespace) -> list[pd.DataFrame]:
     years = FIRST_YEAR, FIRST_YEAR + options.years + (options.updates - 1) // 12
     if options.table:
         table = pd.read_csv(options.table, parse_dates=["time"])
+        table["time"] = table.time.dt.tz_localize(None)
     else:
         table = argomle.simulate_profiles(floats=options.floats, years=years, seed=options.seed, **box)
     table = table[table.pres.isin(options.levels)]

@@ -9,6 +9,10 @@ from argomle.cluster import stop
 from argomle.mapping.sample import Sample, positions_in
 from argomle.products.observations import Observations
 
+_MOST_STRAYS = 3
+_STRAY_DAYS = 62
+_FEWEST_FOR_STRAYS = 100  # profiles: a sparser record has such gaps by chance
+
 
 class Changes(NamedTuple):
     """The profiles that are added, by their rows in the new file; and the days of each kind of profile."""
@@ -18,11 +22,19 @@ class Changes(NamedTuple):
     revised: np.ndarray
     withdrawn: np.ndarray
     before: np.ndarray  # all that the earlier file had
+    after: np.ndarray
     floats: int  # among those that are added
     without_id: int
 
     def count_before(self, day: float) -> int:
         return sum(int((days < day).sum()) for days in (self.added, self.revised, self.withdrawn))
+
+
+def last_regular_day(days: np.ndarray) -> float:
+    """Without a few profiles that come long after the others: a wrong date must not make earlier months final."""
+    last = np.sort(days)[-_MOST_STRAYS - 1 :]
+    gaps = np.flatnonzero(np.diff(last) > _STRAY_DAYS) if len(days) > _FEWEST_FOR_STRAYS else []
+    return float(last[gaps[0]] if len(gaps) else last.max(initial=0))
 
 
 def _names(file: Observations) -> np.ndarray:
@@ -62,6 +74,7 @@ def compare(earlier: Path, later: Path) -> Changes:
             revised=days[is_known][is_revised],
             withdrawn=np.delete(old.coordinate("time"), place),
             before=old.coordinate("time"),
+            after=days,
             floats=len(np.unique(floats[floats >= 0])),
             without_id=int((floats < 0).sum()),
         )

@@ -24,7 +24,7 @@ from argomle.stages.freshness import EXCLUSIONS, Inputs, saved_stamps
 from argomle.stages.levels import OBSERVATIONS
 from argomle.stages.maps import Map, map_times
 from argomle.stages.observations import READ_BEFORE, IngestedObservations, keeping_fit, read_changed_inputs
-from argomle.stages.update_changes import Changes, compare
+from argomle.stages.update_changes import Changes, compare, last_regular_day
 from argomle.stages.update_plan import UPDATE, UPDATE_FOLDER, Schedule, UpdatePlan, UpdateWorkspace, schedule
 from argomle.stages.update_skill import score_new_profiles
 
@@ -112,7 +112,7 @@ class Intake:
 
     def _plan(self, after: IngestedObservations) -> UpdatePlan:
         changes = compare(self.before.path, after.path)
-        times = self._schedule(after)
+        times = self._schedule(after, changes)
         self._refuse_losses(after, changes, times)
         fitted_until = self.earlier_plan.fitted_until if self.earlier_plan else self.before.span[1]
         too_early = changes.count_before(times.first_redone)
@@ -126,13 +126,14 @@ class Intake:
         days = times.days.tolist()
         return UpdatePlan(days, times.first_redone, times.first_provisional, times_asked, fitted_until, waiting, lines)
 
-    def _schedule(self, after: IngestedObservations) -> Schedule:
+    def _schedule(self, after: IngestedObservations, changes: Changes) -> Schedule:
         path = self.session.output / Map.product
-        last_before = self.before.span[1]
+        last_before = last_regular_day(changes.before)
+        last = last_regular_day(changes.after)
         if path.exists():
-            return schedule(after.config, read_layout(path).days, read_provisional(path), last_before, after.span[1])
-        days = map_times(after.config, after.span)
-        times = schedule(after.config, days, np.zeros(len(days), bool), last_before, after.span[1])
+            return schedule(after.config, read_layout(path).days, read_provisional(path), last_before, last)
+        days = map_times(after.config, (after.span[0], last))
+        times = schedule(after.config, days, np.zeros(len(days), bool), last_before, last)
         return times._replace(first_redone=float(times.days[0]))
 
     def _refuse_losses(self, after: IngestedObservations, changes: Changes, times: Schedule) -> None:
@@ -177,6 +178,11 @@ class Intake:
             lines.append(
                 f"Warning: gone from the input: {_named(self.gone)}. The months that are final stay as they are."
             )
+        if len(strays := changes.after[changes.after > last_regular_day(changes.after)]):
+            dates = ", ".join(map(str, calendar.to_times(np.sort(strays)).astype("datetime64[D]")))
+            lines.append(
+                f"Warning: no month is added for profiles that come long after the rest. Check their dates: {dates}."
+            )
         if changes.without_id and after.config.model.build().needs_floats:
             lines.append(
                 f"Warning: {_count(changes.without_id, 'new profile')} without a float id: each counts as a float of "
@@ -188,7 +194,7 @@ class Intake:
         skills = score_new_profiles(self.session, for_latest_months(self.before), after.path, changes.rows)
         lines = ["The model's predictions of the new profiles, from the earlier ones:"] * bool(skills)
         lines += [f"  {skill}" for skill in skills]
-        months = int(calendar.month_number(after.span[1]) - calendar.month_number(fitted_until))
+        months = int(calendar.month_number(last_regular_day(changes.after)) - calendar.month_number(fitted_until))
         if poor := [skill.variable for skill in skills if skill.is_poor]:
             lines.append(
                 f"Warning: the model predicts {', '.join(poor)} worse than it should. "

@@ -193,9 +193,10 @@ def test_profiles_without_float_ids_and_an_ocean_that_has_moved_get_warnings(cen
     assert "time to fit again" in said
 
 
-def test_missed_updates_revise_what_was_provisional(centre):
+def test_a_wrong_date_adds_no_month_and_missed_updates_revise_what_was_provisional(centre):
     centre.receive("2017-09")
-    centre.do("update", "update.revise_months=2")
+    centre.table[:1].assign(time="2071-09-01", cycle=999).to_csv(centre.file("misdated"), index=False)
+    assert "Check their dates: 2071-09-01" in centre.do("update", "update.revise_months=2")
     for month in ("2017-10", "2017-11", "2017-12"):
         centre.receive(month)
     assert "Revised 2017-09." in centre.do("update", "update.revise_months=2")

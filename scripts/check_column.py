@@ -22,12 +22,7 @@ import yaml
 
 import argomle
 from argomle.argo.simulate import Ocean
-from argomle.config.derive import Derive
-from argomle.field.calendar import to_days
-from argomle.field.grid import Grid
-from argomle.seawater.derivation import Derivation
-from argomle.seawater.patch import Patch
-from argomle.stages.truth import simulated_maps
+from argomle.stages.truth import standardised_currents
 
 PAIR = ["temp", "psal"]
 MEMBERS = 50
@@ -188,8 +183,6 @@ def simulated(options: argparse.Namespace) -> None:
     sections = {f"{x}E from {y}N": {"lat": [y, y + 6], "lon": x} for x in range(-49, -33, 4) for y in (15, 23)}
     sections |= {f"{y}N": {"lat": y, "lon": [-49, -37]} for y in (17, 21, 25)}
     times = [f"{year}-{month:02d}" for year in (2015, 2016) for month in range(1, 13, 2)]
-    grid = Grid.covering(lat, lon, options.step)
-    derivation = Derivation.of(Derive(variables=["u", "v"], sections=sections), PAIR, SIMULATED_LEVELS, grid)
     ratios: dict[str, list[np.ndarray]] = {"velocity": [], "transport": []}
     for seed in options.seeds:
         table = argomle.simulate_profiles(floats=options.floats, years=(2014, 2017), seed=seed, layered=True)
@@ -200,14 +193,8 @@ def simulated(options: argparse.Namespace) -> None:
             run={"workers": 1},
         )
         derived = mapper.fit(table, level=SIMULATED_LEVELS).derive(times, variables=["u", "v"], sections=sections)
-        axes = to_days(derived.time.values), np.array(SIMULATED_LEVELS, float), grid.lat, grid.lon
-        water = derivation.water(Patch(grid, grid.whole), simulated_maps(Ocean(seed, layered=True), *axes))
-        transports = derivation.transports(np.ones((len(SIMULATED_LEVELS), *grid.shape), bool))
-        truth = derivation.fields(water) | {"transport": np.array([each.part(water) for each in transports])}
-        for name, true in truth.items():
-            error = derived[f"{name}_error"]
-            ratio = ((derived[name] - true) / error.where(error > 0)).values
-            ratios["transport" if name == "transport" else "velocity"].append(ratio[np.isfinite(ratio)])
+        for name, ratio in standardised_currents(Ocean(seed, layered=True), derived).items():
+            ratios["transport" if name == "transport" else "velocity"].append(ratio)
     for name, parts in ratios.items():
         ratio = np.concatenate(parts)
         what = (

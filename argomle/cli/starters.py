@@ -51,5 +51,5 @@ def demo(
     from argomle.argo.simulate import Scenario
     from argomle.stages.demo import run_demo, write_simulation
 
-    config = write_simulation(folder, Scenario(), reporter())
+    config = write_simulation(folder, Scenario(years=(2015, 2018), layered=True), reporter())
     in_session(run_demo, configuration(config, overrides), overwrite=True)

@@ -28,6 +28,7 @@ from argomle.stages.levels import OBSERVATIONS
 from argomle.stages.observations import IngestedObservations, as_stored, input_changes
 
 SIMULATED_FLOATS, TRUTH = "dac/simulated", "truth.nc"
+TEMPERATURE_ALONE = "temperature-alone"  # in the demo's output: the run whose parameters are compared with the truth
 _NO_ANOMALIES = (
     "Fitted against empirical correlation is left out. It needs observations.nc, the anomalies under work/, "
     "and the settings that climatology.nc was made with."
@@ -44,7 +45,9 @@ def make_report(session: Session, truth: Path | None = None) -> None:
         sources = stack.enter_context(open_sources(session.output))
         sources.notes += _notes_on_inputs(session)
         known = stack.enter_context(contextlib.closing(Product.open(truth))) if truth else None
-        contents = Contents(sources, correlations_in(sources, session.config), known)
+        alone = session.output / TEMPERATURE_ALONE / "climatology.nc"
+        recovered = stack.enter_context(contextlib.closing(Product.open(alone))) if truth and alone.exists() else None
+        contents = Contents(sources, correlations_in(sources, session.config), known, recovered=recovered)
         facts, sections = list(contents.facts()), contents.sections()
         notes = list(dict.fromkeys(sources.notes))
         page = Page(contents.title, bool(truth), facts, sections, notes, sources.absent, contents.config)

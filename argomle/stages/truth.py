@@ -7,8 +7,13 @@ import numpy as np
 import xarray as xr
 
 from argomle.argo.simulate import REFERENCE_LEVEL, Ocean
+from argomle.config.derive import Derive
 from argomle.config.regions import ALL
 from argomle.field import calendar
+from argomle.products.report.reading import Product
+from argomle.seawater.derivation import Derivation
+from argomle.seawater.pair import Pair
+from argomle.seawater.patch import Patch
 
 
 def simulated_field(seed: int, lat: np.ndarray, lon: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -27,10 +32,53 @@ def simulated_maps(
     return {"temp": temp, "psal": psal}
 
 
+def true_ocean(truth_path: Path) -> Ocean:
+    with xr.open_dataset(truth_path, decode_timedelta=False) as truth:
+        scenario = json.loads(truth.attrs["argomle_config"])
+    return Ocean(scenario["seed"], scenario.get("layered", False))
+
+
+def standardised_currents(ocean: Ocean, derived: xr.Dataset) -> dict[str, np.ndarray]:
+    """The true errors of `u`, `v` and `transport`, over the stated ones, for those that `derived` has.
+
+    The truth is the true field on the same grid and levels, through the same formulas.
+    """
+    config = json.loads(derived.attrs["argomle_config"])
+    names = [name for name in ("u", "v") if name in derived]
+    settings = Derive.model_validate(config["derive"] | {"variables": [*names, "ct"]})
+    product = Product(derived)
+    grid = product.grid
+    pres = np.sort(config["input"]["levels"]).astype(float)
+    derivation = Derivation.of(settings, Pair(), pres.tolist(), grid)
+    patch = Patch(grid, grid.whole)
+    maps = simulated_maps(ocean, product.axis("time"), pres, grid.lat, grid.lon)
+    water = derivation.water(patch, {name: patch.cut(field) for name, field in maps.items()})
+    truth = {name: field for name, field in derivation.fields(water).items() if name in names}
+    if transports := derivation.transports(np.ones((len(pres), *grid.shape), bool)):
+        truth["transport"] = np.array([transport.part(water) for transport in transports])
+    ratios = {}
+    for name, true in truth.items():
+        error = derived[f"{name}_error"]
+        ratio = ((derived[name] - true) / error.where(error > 0)).values
+        ratios[name] = ratio[np.isfinite(ratio)]
+    return ratios
+
+
+def currents_against_truth(truth_path: Path, derived_path: Path) -> list[str]:
+    if not derived_path.exists():
+        return []
+    ratios = standardised_currents(true_ocean(truth_path), xr.load_dataset(derived_path, decode_timedelta=False))
+    return [
+        f"{name}: the truth (simulated data) is within two standard errors at {np.mean(abs(ratio) < 2):.0%} of "
+        f"{len(ratio):,} values."
+        for name, ratio in ratios.items()
+        if len(ratio)
+    ]
+
+
 def series_against_truth(truth_path: Path, output: Path) -> list[str]:
     """Lines that set the mean temperature in `output`'s integrals.nc beside the truth. None if it has no such."""
-    with xr.open_dataset(truth_path, decode_timedelta=False) as truth:
-        seed = json.loads(truth.attrs["argomle_config"])["seed"]
+    seed = true_ocean(truth_path).seed
     maps, found = (xr.load_dataset(output / name, decode_times=False) for name in ("maps.nc", "integrals.nc"))
     if "temp" not in maps or REFERENCE_LEVEL not in maps.get("pres", ()):
         return []

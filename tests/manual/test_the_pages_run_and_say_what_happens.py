@@ -13,6 +13,7 @@ def test_the_tutorial_draws_its_pictures_and_its_claims_hold():
     assert withheld.coverage_95["fitted"] == pytest.approx(0.95, abs=0.03)
     assert withheld.coverage_68["fitted"] == pytest.approx(0.68, abs=0.06)
     assert (abs(names["totals"].heat_content_trend) < 4 * names["totals"].heat_content_trend_se).all()
+    assert names["derived"].transport.mean() < 0
     mooring = names["mooring"]
     assert (mooring.upper - mooring.predicted > 1.5 * mooring.error).all()
 

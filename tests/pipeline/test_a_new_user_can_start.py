@@ -40,11 +40,12 @@ def test_a_bad_key_is_exit_2_with_the_nearest_real_one(project):
 
 
 def test_the_demo_recovers_its_simulated_ocean(tmp_path):
-    small = ["--set", "grid.lat=[20, 23]", "--set", "grid.lon=[-44, -40]", "--set", "run.workers=1"]
+    small = ["--set", "grid.lat=[20, 24]", "--set", "grid.lon=[-44, -40]", "--set", "run.workers=1"]
     small += ["--set", "validate.holdout=0", "--set", "ensemble.members=10", "--set", "input.years=[2015, 2018]"]
     text = CliRunner().invoke(app, ["demo", str(tmp_path), *small], catch_exceptions=False).output
     errors = dict(re.findall(r"(?m)^(\w+) \(\w+\) .* (\d+)%$", text))
     assert list(errors) == ["phi", "theta_lat", "theta_lon", "theta_t", "sigma"]
     assert all(int(error) < 30 for error in errors.values())
     assert "simulated" in text
+    assert re.search(r"transport: the truth .* of 24 values", text)
     assert "simulated" in (tmp_path / "out" / "report.html").read_text()

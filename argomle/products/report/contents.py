@@ -31,10 +31,17 @@ class Contents(Subject):
     """Reads all that the pictures need, so that they can be drawn once the files are closed."""
 
     def __init__(
-        self, sources: Sources, correlations: Correlations, truth: Product | None = None, in_full: bool = False
+        self,
+        sources: Sources,
+        correlations: Correlations,
+        truth: Product | None = None,
+        in_full: bool = False,
+        recovered: Product | None = None,
     ) -> None:
+        """`recovered` is the climatology to compare with the `truth`, if that is not the sources' own."""
         super().__init__(sources, simulated=truth is not None)
         self.correlations, self.truth = correlations, truth
+        self.recovered = recovered
         self.fits = [fit for variable in self.variables for fit in self.at_all_levels("climatology", variable)]
         self.is_brief = not in_full and sum(len(self.levels(name)) for name in self.variables) > _MANY_CHANNELS
 
@@ -100,7 +107,11 @@ class Contents(Subject):
             fit = self.at("climatology", variable, level := self._shown(variable)[0])
             if fit and fit.fitted.any():
                 truth, frame = self.truth and self.truth.at(variable, level), self.frame(variable, level)
-                section.parts.append(of_fits.recovery(frame, fit, truth) if truth else of_fits.overview(frame, fit))
+                if truth:
+                    recovered = self.recovered and self.recovered.at(variable, level)
+                    section.parts.append(of_fits.recovery(frame, recovered or fit, truth))
+                elif not self.recovered:
+                    section.parts.append(of_fits.overview(frame, fit))
         return section
 
     def _column(self) -> Section:

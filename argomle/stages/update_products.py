@@ -53,8 +53,8 @@ class _PublishedMaps(Map):
         self.read = map_reader(path, layout)
         super().__init__(session, observations, layout.days[self.chosen])
 
-    def values(self, channel: Channel) -> np.ndarray:
-        return self.read(channel)[self.chosen]
+    def values(self, channel: Channel, suffix: str = "") -> np.ndarray:
+        return self.read(channel, suffix)[self.chosen]
 
 
 def describe_movement(published: Path, later: Path) -> list[str]:

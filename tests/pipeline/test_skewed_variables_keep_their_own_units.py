@@ -188,3 +188,17 @@ def test_a_concentration_stays_at_or_above_zero(layers, tmp_path, estimator):
     )
     np.testing.assert_allclose(predicted.doxy_lower, np.maximum(predicted.other_lower, 0))
     assert (predicted.other_lower < 0).any()
+
+
+def test_an_update_extends_maps_and_members_in_the_variables_units(layers, tmp_path):
+    sections = {"grid": GRID, "ensemble": {"members": 8, "keep": True}}
+    early = layers[layers.time < "2016-12"]
+    project = Project(tmp_path, early, input={"paths": ["*.csv"], "variables": ["mld"]}, **sections)
+    for command in ("run", "map", "integrate"):
+        project.do(command)
+    layers.drop(early.index).to_csv(tmp_path / "december.csv", index=False)
+    project.do("update")
+    mapped, members = (project.load(name).mld.sel(time="2016-12") for name in ("maps.nc", "ensemble.nc"))
+    assert ((mapped > 15) & (mapped < 300)).all()
+    assert 0.05 < (members / mapped).std() < 1
+    np.testing.assert_allclose(project.load("integrals.nc").mld_mean.sel(time="2016-12"), mapped.mean(), rtol=1e-3)

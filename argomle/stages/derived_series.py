@@ -35,10 +35,13 @@ def settings_to_integrate(stage: LevelStage) -> Derive | None:
         if recorded["input"]["variables"] != stage.config.input.variables:
             return None
         settings = Derive.model_validate(recorded["derive"])
+    if settings.variables == []:
+        return None
+    settings = settings.model_copy(update={"sections": {}})
     quantities = derivation_of(settings, stage.observations).quantities
     names = [each.name for each in quantities if settings.variables or each.axis not in _ON_LEVELS]
     names = [name for name in names if name not in stage.config.input.variables]
-    return settings.model_copy(update={"variables": names, "sections": {}}) if names else None
+    return settings.model_copy(update={"variables": names}) if names else None
 
 
 class DerivedSeries:

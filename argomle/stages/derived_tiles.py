@@ -142,6 +142,7 @@ class DerivedTiles:
         self.map_keys = {channel.name: map_keys[channel.name] for channel in self.channels}
         recipe = members_recipe(stage, days) | version_of("derive")
         recipe |= {"maps": digest(self.map_keys), "derive": settings.model_dump(mode="json", exclude_defaults=True)}
+        recipe["the order of the sections"] = list(settings.sections)
         self.key = digest(recipe)
         self.shares: list[np.ndarray] = []  # for each row, if there are regions
         if regions:

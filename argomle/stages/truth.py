@@ -45,7 +45,9 @@ def standardised_currents(ocean: Ocean, derived: xr.Dataset) -> dict[str, np.nda
     """
     config = json.loads(derived.attrs["argomle_config"])
     names = [name for name in ("u", "v") if name in derived]
-    settings = Derive.model_validate(config["derive"] | {"variables": [*names, "ct"]})
+    lines = config["derive"]["sections"]  # which the attribute has in alphabetical order
+    in_order = {name: lines[name] for name in derived["section"].values.tolist()} if lines else {}
+    settings = Derive.model_validate(config["derive"] | {"variables": [*names, "ct"], "sections": in_order})
     product = Product(derived)
     grid = product.grid
     pres = np.sort(config["input"]["levels"]).astype(float)

@@ -109,6 +109,17 @@ def test_integrate_takes_the_derived_quantities(_derived, project):
     np.testing.assert_allclose(members, expected, atol=2e-3)
 
 
+def test_sections_keep_their_names_in_any_order(project):
+    lines = ["a: {lat: [19, 23], lon: 179}", "b: {lat: [23, 19], lon: 179}"]
+    transports = []
+    for ordered in (lines, lines[::-1]):
+        (project.out / "derived.nc").unlink()
+        project.do("derive", "derive.variables=[]", f"derive.sections={{{', '.join(ordered)}}}", "ensemble.members=2")
+        transports.append(project.load("derived.nc").transport.sel(section=["a", "b"]))
+    xr.testing.assert_allclose(*transports)
+    np.testing.assert_allclose(transports[0][0], -transports[0][1])
+
+
 def test_shards_with_other_tiles_give_the_same_product(project, monkeypatch):
     before = project.load("derived.nc")
     (project.out / "derived.nc").unlink()

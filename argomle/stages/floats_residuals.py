@@ -86,7 +86,7 @@ class FloatResiduals:
                 residuals.variance[rows[rows >= 0], column] = variance[rows >= 0]
                 half_widths[column] = _half_width(value, variance, pit) or half_widths[column]
         self._predict_the_rest(residuals, withheld, half_widths)
-        if self._before:  # a suspect that has no neighbour left is not cleared by that
+        if self._before:  # this also keeps a suspect that has no neighbour left from being cleared
             lost = np.isnan(residuals.value)
             for now, before in zip(residuals, self._before, strict=True):
                 now[lost] = before[lost]
@@ -99,6 +99,10 @@ class FloatResiduals:
         """In place. `half_widths` are those of each channel's intervals, in the scores' standard deviations."""
         table = self.table
         lacking = np.isfinite(table.values) & np.isnan(residuals.value) & (table.floats >= 0)[:, None]
+        if self._before:  # a sound float's screened values are few, and keep their residuals
+            lacking &= (
+                np.isnan(self._before.value) | ((table.profile == NEW) | np.isin(table.floats, withheld))[:, None]
+            )
         tasks: list[Task] = []
         results = []
         for group in self.groups:

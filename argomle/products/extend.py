@@ -10,6 +10,7 @@ import numpy as np
 
 from argomle.cluster import stop
 from argomle.files import atomic
+from argomle.products.conventions import time_bounds
 
 PROVISIONAL = "provisional"
 _PROVISIONAL_ATTRIBUTES = {
@@ -57,6 +58,8 @@ def extend(
                 else:
                     _copy_times(old, file[name], range(kept), 0)
                 _copy_times(new, file[name], redone, kept)
+            if "time_bnds" in new.variables and "time_bnds" not in old.variables:  # as in earlier releases
+                file["time_bnds"][:] = time_bounds(np.asarray(file["time"][:]))
             file.createVariable(PROVISIONAL, "i1", ("time",)).setncatts(_PROVISIONAL_ATTRIBUTES)
             file[PROVISIONAL][:] = file["time"][:] >= first_provisional
         _copy_chunks(published, partial, packed, kept)

@@ -5,6 +5,7 @@ import shutil
 import signal
 import time
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +17,7 @@ from pipeline.test_a_fitted_model_maps_other_data import ESTIMATORS, GRID
 from argomle import InputError
 from argomle.argo import batches
 from argomle.cluster import lock
+from argomle.products.provenance import TIME_UNITS
 
 LAST_FITTED = "2017-08"
 
@@ -149,6 +151,18 @@ def test_integrals_members_and_derived_fields_are_extended_with_their_own_settin
     centre.do("derive", "ensemble.members=6", "derive.variables=sigma0")
     xr.testing.assert_allclose(after["derived.nc"].sigma0_error[-3:], centre.load("derived.nc").sigma0_error[-3:])
     centre.do("trends", "ensemble.members=6")
+
+
+def test_maps_in_the_layout_of_an_earlier_release_are_extended(centre):
+    before = centre.load("maps.nc").drop_vars("time_bnds").drop_encoding()
+    before.to_netcdf(centre.out / "maps.nc", encoding={"time": {"units": TIME_UNITS, "dtype": "f8"}})
+    with netCDF4.Dataset(centre.out / "maps.nc", "a") as file:
+        file["time"].units = TIME_UNITS  # which xarray shortens
+    centre.receive("2017-09")
+    centre.do("update")
+    after = centre.load("maps.nc")
+    assert_final_months_stay(before, after, ["temp", "temp_error"])
+    assert after.time_bnds[0].dt.strftime("%F").values.tolist() == ["2015-01-01", "2015-02-01"]
 
 
 def test_a_vanished_file_is_named_and_nothing_is_lost(centre):

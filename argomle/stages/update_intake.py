@@ -28,6 +28,7 @@ from argomle.stages.update_changes import Changes, compare, last_regular_day
 from argomle.stages.update_plan import UPDATE, UPDATE_FOLDER, Schedule, UpdatePlan, UpdateWorkspace, schedule
 from argomle.stages.update_skill import score_new_profiles
 
+SETTLED_YEARS = 5  # a shorter record's mean still moves with each month, and is cheap to estimate again
 _MOST_NAMED = 5
 _TOLERATED_LOSS = 0.01  # of the profiles: a data centre withdraws a few every month
 _MONTHS_TO_REANALYSIS = 12
@@ -72,6 +73,8 @@ def for_latest_months(observations: IngestedObservations) -> IngestedObservation
     kept = observations if observations.kept_fit else keeping_fit(observations)
     with kept.workspace.fitted() as stored:
         if stored.use or not stored.facts(kept.channels[0]):  # its mean is of other data, or is not there
+            return observations
+        if min((last - first for first, last in stored.spans.values()), default=0) < SETTLED_YEARS * calendar.YEAR:
             return observations
     config = load_config(kept.config, [f"mean.method={STORED}"])
     return dataclasses.replace(kept, config=config, workspace=UpdateWorkspace(config), continues_record=True)

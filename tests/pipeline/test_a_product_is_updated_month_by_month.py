@@ -76,6 +76,7 @@ def assert_final_months_stay(before, after, names):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_new_month_is_mapped_as_a_new_fit_would_and_the_final_ones_stay(centres, estimator, tmp_path, monkeypatch):
+    monkeypatch.setattr("argomle.stages.update_intake.SETTLED_YEARS", 2)  # the other tests estimate the mean again
     centre = centres(estimator).copy(tmp_path / "centre")
     before = centre.load("maps.nc")
     climatology = centre.published()["climatology.nc"]
@@ -155,6 +156,7 @@ def test_integrals_members_and_derived_fields_are_extended_with_their_own_settin
 
 def test_maps_in_the_layout_of_an_earlier_release_are_extended(centre):
     before = centre.load("maps.nc").drop_vars("time_bnds").drop_encoding()
+    del before.time.attrs["bounds"]
     before.to_netcdf(centre.out / "maps.nc", encoding={"time": {"units": TIME_UNITS, "dtype": "f8"}})
     with netCDF4.Dataset(centre.out / "maps.nc", "a") as file:
         file["time"].units = TIME_UNITS  # which xarray shortens

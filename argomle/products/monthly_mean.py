@@ -54,7 +54,9 @@ def _write_axes(source: netCDF4.Dataset, file: netCDF4.Dataset) -> None:
 def _copy_months(months: netCDF4.Variable, file: netCDF4.Dataset, name: str) -> None:
     dims = ("time", *months.dimensions[1:])
     fill = fill_value(months.dtype)
-    copy = file.createVariable(name, months.dtype, dims, fill_value=fill, chunksizes=months.chunking(), **COMPRESSED)
+    chunks = months.chunking()
+    chunksizes = chunks if isinstance(chunks, list) else None
+    copy = file.createVariable(name, months.dtype, dims, fill_value=fill, chunksizes=chunksizes, **COMPRESSED)
     left_out = ("_FillValue", "ancillary_variables")
     copy.setncatts({key: value for key, value in months.__dict__.items() if key not in left_out})
     for variable in (months, copy):

@@ -33,7 +33,7 @@ class Changes(NamedTuple):
 def last_regular_day(days: np.ndarray) -> float:
     """Without a few profiles that come long after the others: a wrong date must not make earlier months final."""
     last = np.sort(days)[-_MOST_STRAYS - 1 :]
-    gaps = np.flatnonzero(np.diff(last) > _STRAY_DAYS) if len(days) > _FEWEST_FOR_STRAYS else []
+    gaps = np.flatnonzero((np.diff(last) > _STRAY_DAYS) & (len(days) > _FEWEST_FOR_STRAYS))
     return float(last[gaps[0]] if len(gaps) else last.max(initial=0))
 
 

@@ -136,6 +136,20 @@ class LeftOutSystem:
         """R, for `values` (n, columns)."""
         return self._within_groups(self._project(values))
 
+    def across_blocks(self, values: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and their variances when all the rows with one label are left out at once, from every block."""
+        starts = np.concatenate([np.full(block.stop - block.start, block.start) for block in self.layout.blocks])
+        errors = self._project(values)
+        variances = np.empty(len(labels))
+        for label in np.unique(labels):
+            rows = np.flatnonzero(labels == label)
+            same_block = starts[rows, None] == starts[rows]
+            inverse = np.where(same_block, self._inverses[rows[:, None], rows - starts[rows]], 0)
+            covariance = np.linalg.inv(inverse - self._through_mean[rows] @ self._through_mean[rows].T)
+            errors[rows] = covariance @ errors[rows]
+            variances[rows] = covariance.diagonal()
+        return errors, variances
+
     def singly(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The errors and their variances when each observation is left out alone."""
         precisions = np.concatenate([self._inverse(block).diagonal() for block in self.layout.blocks])

@@ -62,6 +62,17 @@ def test_left_out_errors_equal_those_of_really_leaving_out(by_float):
         np.testing.assert_allclose(means[out], case.mean.basis[out] @ coefficients, atol=1e-7)
 
 
+def test_a_float_can_be_left_out_of_all_its_years_at_once():
+    case = Case()
+    labels = np.arange(120) // 10 % 5
+    residuals, variances = LeftOutSystem(case.layout, MODEL, case.mean, Z).across_blocks(case.values, labels)
+    for out in labels == np.arange(5)[:, None]:
+        weights = np.linalg.solve(case.whole[np.ix_(~out, ~out)], case.whole[np.ix_(~out, out)])
+        np.testing.assert_allclose(residuals[out], case.values[out] - weights.T @ case.values[~out], atol=1e-7)
+        left = case.whole[np.ix_(out, out)] - case.whole[np.ix_(out, ~out)] @ weights
+        np.testing.assert_allclose(variances[out], left.diagonal(), rtol=1e-7)
+
+
 def test_the_gradient_equals_finite_differences():
     windows = []
     for seed in (1, 2):

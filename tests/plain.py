@@ -33,6 +33,14 @@ def signal(model, p, a, b):
     return term("matern32") + term("exponential", "_large") if model.kernel == "two-scale" else term(model.kernel)
 
 
+def textured_signal(model, p, texture, a, b):
+    """Two scales that travel east. A share of the small one is exponential."""
+    drift, roughness = texture
+    a, b = (x - np.outer(x[:, 2], [0, drift, 0]) for x in (a, b))
+    rough = {"phi": roughness * p["phi"]} | {name: p[name] / 3**0.5 for name in ("theta_lat", "theta_lon", "theta_t")}
+    return signal(model, p | {"phi": (1 - roughness) * p["phi"]}, a, b) + signal(gp.Model(), rough, a, b)
+
+
 def noise(model, p, x, floats=None, errors=None):
     if model.noise in ("ar1", "arma11"):
         along = (floats[:, None] == floats) * np.exp(-abs(x[:, 2, None] - x[:, 2]) / p["tau"])

@@ -35,6 +35,7 @@ def implied_settings(raw: Mapping[str, Any]) -> dict[tuple[str, str], Any]:
     }
     if estimator == "pooled":
         settings["model", "kernel"] = "two-scale"
+        settings["input", "surface_dbar"] = 10
     return {
         (section, key): value
         for (section, key), value in settings.items()

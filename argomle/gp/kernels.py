@@ -9,9 +9,12 @@ you, by handing it complex numbers, so it must not use `abs` or comparisons.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
+
+Correlation = Callable[[np.ndarray], np.ndarray]
 
 
 def exponential(d: np.ndarray) -> np.ndarray:
@@ -105,6 +108,17 @@ POLYNOMIALS: dict[Callable[[np.ndarray], np.ndarray], Polynomial] = {
     matern32: Polynomial(3**0.5, (1, 0, 0)),
     matern52: Polynomial(5**0.5, (1, 1 / 3, 0)),
 }
+
+
+@cache
+def tail_of(correlation: Correlation) -> Correlation:
+    """The exponential that a correlation ends in."""
+    rate = POLYNOMIALS[correlation].rate if correlation in POLYNOMIALS else 1.0
+    return lambda d: np.exp(-rate * d)
+
+
+def roughened(correlation: Correlation, share: float) -> Correlation:
+    return lambda d: (1 - share) * correlation(d) + share * tail_of(correlation)(d)
 
 
 def slope(correlation: Callable[[np.ndarray], np.ndarray], d: np.ndarray) -> np.ndarray:

@@ -15,14 +15,17 @@ A score S(R, v) has the gradient −⟨P M P + (P U)(P Y)ᵀ, ∂K⟩, where
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.special import expit
 
 from argomle.gp import solvers
 from argomle.gp.groups import Groups, Squares
 from argomle.gp.mean_terms import MeanTerms
 from argomle.gp.model import Model
+from argomle.gp.solvers import Texture
 
 # The variance of a flat column's coefficient. Being finite, it needs no test for columns that depend on each other.
 FLAT_VARIANCE = 1e5
@@ -41,6 +44,40 @@ class Layout:
         return Groups(self.group_starts, self.blocks)
 
 
+class Covariance(NamedTuple):
+    """A model's covariance under one set of parameters."""
+
+    model: Model
+    slots: np.ndarray
+    texture: Texture
+
+    @classmethod
+    def of(cls, model: Model, z: np.ndarray) -> "Covariance":
+        """z begins with the logarithms of the model's free parameters, then the drift and the roughness's log odds."""
+        drift, log_odds = z[len(model.free) :][:2].tolist()
+        return cls(model, model._slot_values(z[: len(model.free)]), Texture(drift, float(expit(log_odds))))
+
+    def equals(self, other: "Covariance") -> bool:
+        return self.texture == other.texture and np.array_equal(self.slots, other.slots, equal_nan=True)
+
+    def factor(self, points: np.ndarray) -> np.ndarray:
+        """`cholesky` of K."""
+        covariance = solvers.own_covariances(self.model, self.slots, self.texture, points)
+        np.einsum("ii->i", covariance)[:] += np.exp(self.slots[-2])
+        return cholesky(covariance)
+
+    def cross(self, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """(point, target), of the field."""
+        return solvers.cross_covariances(self.model, self.slots, self.texture, points, targets)
+
+    def contract(self, points: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+        """Σ adjoint · ∂K/∂z, for its part of z. `adjoint` is symmetric."""
+        by_term = solvers.contract_covariances(self.model, self.slots, self.texture, points, adjoint)
+        by_slot = np.r_[by_term[:-2], np.exp(self.slots[-2]) * np.trace(adjoint), 0]
+        roughness = self.texture.roughness
+        return np.r_[by_slot @ self.model._to_slots[0], by_term[-2], by_term[-1] * roughness * (1 - roughness)]
+
+
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """The upper factor, in Fortran order, of a matrix whose lower triangle is given."""
     factor, failed = lapack.dpotrf(matrix.T, lower=False)
@@ -49,18 +86,11 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
     return factor
 
 
-def factorise(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """`cholesky` of K."""
-    covariance = solvers.own_covariances(model, slots, points)
-    np.einsum("ii->i", covariance)[:] += np.exp(slots[-2])
-    return cholesky(covariance)
-
-
-def _inverses(model: Model, slots: np.ndarray, layout: Layout) -> np.ndarray:
+def _inverses(covariance: Covariance, layout: Layout) -> np.ndarray:
     """The blocks of K⁻¹, one below the other."""
     stacked = np.zeros((layout.points.shape[1], max(rows.stop - rows.start for rows in layout.blocks)))
     for rows in layout.blocks:
-        half = lapack.dpotri(factorise(model, slots, layout.points[:, rows]), lower=False, overwrite_c=True)[0]
+        half = lapack.dpotri(covariance.factor(layout.points[:, rows]), lower=False, overwrite_c=True)[0]
         whole = np.add(half, half.T, out=stacked[rows, : len(half)])
         np.einsum("ii->i", whole)[:] *= 0.5
     return stacked
@@ -75,24 +105,23 @@ def column_deviations(mean: MeanTerms, z: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 class LeftOutSystem:
-    """One window under one set of parameters, `z`: the logarithms of the model's free ones, and then of the mean's.
+    """One window under one set of parameters, `z`: the `Covariance`'s, and then the logarithms of the mean's.
 
-    Raises LinAlgError if a matrix is singular. Of a system that has the same z for the model, `like` lends K⁻¹.
+    Raises LinAlgError if a matrix is singular. Of a system that has the same covariance, `like` lends K⁻¹.
     """
 
     def __init__(
         self, layout: Layout, model: Model, mean: MeanTerms, z: np.ndarray, like: "LeftOutSystem | None" = None
     ) -> None:
         self.layout = layout
-        self.model = model
-        self.slots = model._slot_values(z[: len(model.free)])
-        self._deviations, self._jacobian = column_deviations(mean, z[len(model.free) :])
-        if like and np.array_equal(like.slots, self.slots, equal_nan=True):
+        self.covariance = Covariance.of(model, z)
+        self._deviations, self._jacobian = column_deviations(mean, z[len(model.free) + 2 :])
+        if like and like.covariance.equals(self.covariance):
             self._inverses: np.ndarray = like._inverses
             self.solved_basis: np.ndarray = like.solved_basis
             self.mean_information: np.ndarray = like.mean_information
         else:
-            self._inverses = _inverses(model, self.slots, layout)
+            self._inverses = _inverses(self.covariance, layout)
             self.solved_basis = self._solve(mean.basis)  # K⁻¹B
             self.mean_information = mean.basis.T @ self.solved_basis
         precision = self.mean_information * self._deviations * self._deviations[:, None] + np.eye(len(self._deviations))
@@ -185,16 +214,14 @@ class LeftOutSystem:
         # With P = K⁻¹ − ZZᵀ, a block of PMP is K⁻¹MK⁻¹ + (ZT − 2K⁻¹MZ)Zᵀ made symmetric, where T = ZᵀMZ.
         left = np.hstack([self._project(pushed), through_mean @ mean_square - 2 * self._solve(weighted_mean)])
         right = np.hstack([self._project(values), through_mean])
-        by_slot = np.zeros(len(self.slots))
+        of_covariance = np.zeros(len(self.covariance.model.free) + 2)
         weighted = groups.times(squares, self._inverses)
         for block in self.layout.blocks:
             adjoint = self._inverse(block) @ weighted[block, : block.stop - block.start]
             adjoint = blas.dgemm(1.0, left[block].T, right[block].T, 1.0, adjoint.T, True, False, True)
-            adjoint = adjoint + adjoint.T
-            by_slot[:-2] += solvers.contract_covariances(self.model, self.slots, self.layout.points[:, block], adjoint)
-            by_slot[-2] += np.exp(self.slots[-2]) * np.trace(adjoint)
+            of_covariance += self.covariance.contract(self.layout.points[:, block], adjoint + adjoint.T)
 
         root = self._scaled_root
         by_column = (root @ mean_square * root).sum(axis=1)
         by_column += (root @ (through_mean.T @ pushed) * (root @ (through_mean.T @ values))).sum(axis=1)
-        return -np.r_[0.5 * by_slot @ self.model._to_slots[0], by_column @ self._jacobian]
+        return -np.r_[0.5 * of_covariance, by_column @ self._jacobian]

@@ -130,10 +130,12 @@ class PooledConditioned:
         )
         return scale, 1 / tail
 
-    def _cells(self, tile: Tile, rows: np.ndarray, columns: np.ndarray, days: np.ndarray) -> list[np.ndarray]:
-        """The latitudes, longitudes and days of some cells of a tile at one time, then at the next, and so on."""
+    def _cells(
+        self, tile: Tile, rows: np.ndarray, columns: np.ndarray, days: np.ndarray, covariates: Covariates
+    ) -> Targets:
+        """Some cells of a tile at one time, then at the next, and so on."""
         lat, lon = (np.tile(axis[rows, columns], len(days)) for axis in self.grid.centres(tile))
-        return [lat, lon, np.repeat(days, len(rows))]
+        return self._targets(lat, lon, np.repeat(days, len(rows)), covariates)
 
     def _is_mapped(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """(cell, channel), for rows and columns of the whole grid."""
@@ -143,7 +145,7 @@ class PooledConditioned:
         rows, columns = np.indices(tile.shape).reshape(2, -1)
         is_mapped = self._is_mapped(rows + tile.row, columns + tile.column)
         cells = is_mapped.any(axis=1)
-        targets = self._targets(*self._cells(tile, rows[cells], columns[cells], days), covariates)
+        targets = self._cells(tile, rows[cells], columns[cells], days, covariates)
         prediction, _ = self._predict(targets)
         value = self._value(prediction, targets).reshape(len(days), -1, len(self.channels))
         known = np.isfinite(value) & is_mapped[cells]
@@ -228,7 +230,7 @@ class PooledConditioned:
             ]
             for start in range(0, len(cells), at_once):
                 rows, columns = cells[start : start + at_once].T
-                targets = self._targets(*self._cells(tile, rows, columns, days), covariates)
+                targets = self._cells(tile, rows, columns, days, covariates)
                 variants = zip(oceans, (targets, _without_covariates(targets)), strict=False)
                 by_fit = [members.draw(ocean, at, len(rows), numbers) for ocean, at in variants]
                 for cell, (drawn, *plain) in enumerate(zip(*by_fit, strict=True)):

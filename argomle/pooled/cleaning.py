@@ -69,7 +69,9 @@ def _filled(anomalies: np.ndarray, observed: np.ndarray, system: LeftOutSystem |
         return anomalies
     centre = np.where(observed, anomalies, 0).sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
     values = centre + _regressed(anomalies - centre, observed)
-    for _ in range(_REFILLS if system else 0):
+    if system is None:
+        return values
+    for _ in range(_REFILLS):
         deviation = np.sqrt(system.variances)[:, None]
         residuals = system.residuals(values)
         values = values - residuals + deviation * _regressed(residuals / deviation, observed)

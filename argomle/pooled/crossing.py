@@ -55,7 +55,7 @@ class _SheetTrial:
         stored = self.node.in_band(self.settings, band)
         basis = self.basis @ stored.root
         terms = gp.MeanTerms(basis, [gp.MeanGroup.given(np.ones(basis.shape[1]))])
-        z = self.node.z[band.number, : len(self.settings.model.free)]
+        z = self.settings.of_covariance(self.node.z[band.number])
         system = LeftOutSystem(self.sheet.layout, self.settings.model, terms, z)
         return system, values - self.basis @ stored.coefficients, basis
 
@@ -132,7 +132,8 @@ def _by_reference(
     months = calendar.month_number(sheet.days)
     for month in np.unique(months[wanted]):
         rows = np.flatnonzero(months == month)
-        covariance, noise = reference_covariance(*sheet.layout.points[:2, rows], node.lat, 1.0)
+        north, east = sheet.layout.points[:2, rows]
+        covariance, noise = reference_covariance(north, east, node.lat, 1.0)
         precision = np.linalg.inv(covariance + noise * np.eye(len(rows)))
         left_out = np.linalg.inv(precision * (groups[rows, None] == groups[rows]))
         kriged[rows] = anomalies[rows] - left_out @ precision @ anomalies[rows]
@@ -150,9 +151,9 @@ class _Totals:
 
     def add(self, say: Say, channels: np.ndarray, which: np.ndarray, errors: np.ndarray, valid: np.ndarray) -> None:
         """`which` are some of the node's places."""
-        place = np.ix_(channels, say.places[which])
+        place = ..., channels[:, None], say.places[which]
         weights = say.weights[np.ix_(channels, which)]
-        self.errors[..., *place] += np.where(valid, errors, 0) * weights
+        self.errors[place] += np.where(valid, errors, 0) * weights
         self.weight[place] += weights * valid
         self.refused[place] += weights * ~valid
 

@@ -17,8 +17,7 @@ from scipy.linalg import blas
 from argomle import gp
 from argomle.field import calendar
 from argomle.field.sphere import project, unit_vectors
-from argomle.gp import solvers
-from argomle.gp.left_out import LeftOutSystem, factorise
+from argomle.gp.left_out import Covariance, LeftOutSystem
 from argomle.pooled.cleaning import clean
 from argomle.pooled.fitted import Node
 from argomle.pooled.lattice import smooth_step
@@ -97,7 +96,9 @@ def _periods(days: np.ndarray, sizes: list[int], wanted: np.ndarray) -> Iterator
 def without_mean(surroundings: Surroundings, sheet: Sheet, z: np.ndarray) -> LeftOutSystem:
     """For anomalies from a mean that is known."""
     model = surroundings.settings.model
-    return LeftOutSystem(sheet.layout, model, gp.MeanTerms(np.empty((len(sheet.rows), 0)), []), z[: len(model.free)])
+    return LeftOutSystem(
+        sheet.layout, model, gp.MeanTerms(np.empty((len(sheet.rows), 0)), []), surroundings.settings.of_covariance(z)
+    )
 
 
 class BandSystem:
@@ -108,10 +109,10 @@ class BandSystem:
         self.kriging = kriging
         self.points = points
         self.mean = kriging.node.in_band(settings, band)
-        self.slots = settings.slots(kriging.node.z[band.number])
+        self.covariance = Covariance.of(settings.model, kriging.node.z[band.number])
         self.field_variance, self.noise_variance = settings.variances(kriging.node.z[band.number])
         self.dtype = settings.dtype
-        self._factor = factorise(settings.model, self.slots, points).astype(self.dtype) if points.size else None
+        self._factor: np.ndarray | None = self.covariance.factor(points).astype(self.dtype) if points.size else None
         self.whitened_basis = self.whiten(basis @ self.mean.root)
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
@@ -126,12 +127,11 @@ class BandSystem:
 
     def gains(self, span: Span, basis: np.ndarray) -> Iterator[Gain]:
         """`basis` holds the mean's columns at all the targets."""
-        model = self.kriging.settings.model
         for start in range(0, len(span.weights), _TARGETS_AT_ONCE):
             weights = span.weights[start : start + _TARGETS_AT_ONCE]
             targets = slice(span.targets.start + start, span.targets.start + start + len(weights))
             if self.points.size:
-                cross = solvers.cross_covariances(model, self.slots, self.points, self.kriging.points[:, targets])
+                cross = self.covariance.cross(self.points, self.kriging.points[:, targets])
             else:
                 cross = np.empty((0, len(weights)))
             whitened = self.whiten(cross).T

@@ -11,8 +11,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from argomle.field.sphere import KM_PER_DEGREE
+from argomle.gp.kernels import Correlation, tail_of
 from argomle.mapping.random_field import RandomFields
 from argomle.pooled.blending import Fit, Say, error_correlation, normalised, says
 from argomle.pooled.kriging import Alike, BandSystem, NodeKriging, Targets
@@ -22,8 +24,10 @@ from argomle.pooled.windows import Surroundings
 
 _STREAMS = 128  # are drawn at once, or a multiple if there are more channels
 _LONGEST = np.array([5000.0, 5000.0, 2000.0])  # km and days: the ranges that are drawn, at most
+_DAYS_BETWEEN_STARTS = (360.0, 1440.0)  # for the small scale and the large: several times their time ranges
 _WHITE = 50  # the names of these noises, after those of the terms
 _OF_MEAN = 51
+_ROUGH = 52
 
 
 class DrawnOcean:
@@ -46,20 +50,42 @@ class DrawnOcean:
         """(point, stream). With `floats`, what those measure of it."""
         model = self.fit.settings.model
         loading, offset = model._to_slots
-        slots = np.exp(self.fit.regions.at("z", lat, lon)[:, band, : len(model.free)] @ loading.T + offset)
+        z = self.fit.regions.at("z", lat, lon)[:, band]
+        slots = np.exp(z[:, : len(model.free)] @ loading.T + offset)
         where = np.column_stack([lat, lon, days])
         per_degree = np.column_stack([KM_PER_DEGREE + 0 * lat, KM_PER_DEGREE * np.cos(np.radians(lat)) + 1e-9, lat**0])
+        degrees_a_day = z[:, len(model.free)] / per_degree[:, 1]
+        roughness = expit(z[:, [len(model.free) + 1]]).astype(np.float32)
         total = np.zeros((len(lat), self.size), np.float32)
         for name, term in enumerate(model._terms):
             if floats is not None or not term.per_float:
                 ranges = slots[:, 4 * name + 1 : 4 * name + 4]
                 ranges = np.where(np.isinf(ranges), np.inf, np.minimum(ranges, _LONGEST)) / per_degree
-                drawn = self.random.correlated(
-                    name, term.correlation, where, ranges, floats if term.per_float else None
-                )
+                if term.per_float:
+                    drawn = self.random.correlated(name, term.correlation, where, ranges, floats)
+                else:
+                    drawn = self._travelling(name, term.correlation, where, ranges, degrees_a_day)
+                if name == 0:
+                    rough = self._travelling(_ROUGH, tail_of(term.correlation), where, ranges, degrees_a_day)
+                    drawn = np.sqrt(1 - roughness) * drawn + np.sqrt(roughness) * rough
                 total += np.sqrt(slots[:, [4 * name]], dtype=np.float32) * drawn
         if floats is not None:
             total += np.sqrt(slots[:, [-2]], dtype=np.float32) * self.random.white(_WHITE, where, floats)
+        return total
+
+    def _travelling(
+        self, name: int, correlation: Correlation, where: np.ndarray, ranges: np.ndarray, degrees_a_day: np.ndarray
+    ) -> np.ndarray:
+        """One term of the field. Its speed varies from place to place, which in the long run would tear it into
+        streaks. So fields that set out at regular times fade into each other.
+        """
+        interval = _DAYS_BETWEEN_STARTS[name == 1]
+        earlier, share = np.divmod(where[:, 2] / interval, 1)
+        total = np.zeros((len(where), self.size), np.float32)
+        for start, weight in ((earlier, np.cos(np.pi / 2 * share)), (earlier + 1, np.sin(np.pi / 2 * share))):
+            origin = where.copy()
+            origin[:, 1] -= degrees_a_day * (where[:, 2] - start * interval)
+            total += weight[:, None] * self.random.correlated(name, correlation, origin, ranges, start)
         return total
 
     def measured(self, band: int, rows: np.ndarray) -> np.ndarray:

@@ -105,7 +105,8 @@ class _NodeFit:
         fit = self.fit
         sheet = fresh.sheet
         observed = fresh.cleaned.observed
-        row_weights = nearness(*sheet.layout.points[:2], settings.window.reach_km)
+        north, east = sheet.layout.points[:2]
+        row_weights = nearness(north, east, settings.window.reach_km)
         totals = np.maximum(row_weights @ observed, 1e-300)
         blended = np.zeros(observed.shape[::-1])  # (channel, row)
         for band in settings.bands_of(sheet.channels):

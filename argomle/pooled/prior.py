@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from argomle.pooled.settings import Settings
+from argomle.pooled.settings import DRIFT, Settings
 
 # In km and days. Variances have no unit, since each channel's own is estimated apart.
 _CENTRES = {
@@ -17,6 +17,8 @@ _CENTRES = {
     "sigma_ar": 0.5,
     "tau": 80.0,
     "sigma": 0.4,
+    "drift": 1.0,  # whose logarithm, 0, is the drift itself
+    "roughness": 1.0,  # even odds
     "phi_curvature": 0.3,
     "phi_season": 0.1,
     "phi_standing": 3.0,
@@ -25,6 +27,7 @@ _CENTRES = {
 }
 _SPREAD = 1.5  # of a variance's or a range's logarithm, and twice that of a standard deviation's
 _STRETCH_SPREAD = 0.4  # of the logarithm of the small scale's east range over its north range
+_DRIFT_SPREAD = 5.0  # km a day, or 6 cm a second
 _BOUNDS = 4.0  # spreads
 _ORDER_STIFFNESS = 100.0  # of the penalty on a small range that is longer than its large one
 
@@ -34,6 +37,7 @@ class WidePrior:
         names = [parameter.name for parameter in settings.free]
         self.centre = np.log([_CENTRES[name] for name in names])
         self.spread = np.array([_SPREAD / (1 + (parameter.kind == "deviation")) for parameter in settings.free])
+        self.spread[names.index(DRIFT.name)] = _DRIFT_SPREAD
         self.lower = self.centre - _BOUNDS * self.spread
         self.upper = self.centre + _BOUNDS * self.spread
         unit = np.eye(len(names))

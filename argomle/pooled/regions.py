@@ -1,7 +1,8 @@
 """The covariance of each band in one region, from a sample of its windows."""
 
+import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from argomle.pooled.windows import LocalWindow, Surroundings
 
 NORTH_KM = REGIONS.north_km / 2  # how far from a region's centre its windows' centres lie, at most
 EAST_KM = REGIONS.east_km / 2
-ROWS = 2500  # are sampled in a region
+ROWS = 6000  # are sampled in a region
 _ROWS_IN_WINDOW = 1000
 _ROWS_IN_BLOCK = 250  # half the time of whole years, for the same skill
 _APART = 1.5  # window radii between the centres
@@ -75,6 +76,12 @@ def sample_windows(surroundings: Surroundings, point: int) -> Iterator[LocalWind
             yield window._replace(rows=rows)
         apart = np.linalg.norm(vectors[centres] - vectors[centres[0]], axis=1)
         centres = centres[apart > chord(_APART * window.radius_km)]
+
+
+def _singly_without_ids(window: ScoredWindow) -> ScoredWindow:
+    """Where floats are not known, parameters that leave out single profiles predict better than those of boxes."""
+    starts = np.union1d(window.layout.group_starts, np.flatnonzero(window.groups < 0))
+    return window._replace(layout=dataclasses.replace(window.layout, group_starts=starts))
 
 
 def _scored_windows(settings: Settings, samples: list[FreshSheet], band: np.ndarray) -> list[ScoredWindow]:
@@ -169,13 +176,17 @@ def _fit_band(
 ) -> tuple[_BandFit, _Start]:
     """With where the next band may begin."""
     settings = surroundings.settings
-    score = FloatScore(settings.model, windows)
+    score = FloatScore(settings.model, [*map(_singly_without_ids, windows)])
     posterior = _Posterior(score, prior, surroundings)
-    limits = {"tolerance": _TOLERANCE, "max_evaluations": _MOST_EVALUATIONS, "curvature": start.curvature}
+    limits: dict[str, Any] = {
+        "tolerance": _TOLERANCE,
+        "max_evaluations": _MOST_EVALUATIONS,
+        "curvature": start.curvature,
+    }
     best = minimize(posterior, start.z, prior.lower, prior.upper, "bfgs", **limits)
     doubt = score.uncertainty(best.x, _ROWS_FOR_ERRORS)
     log_se, prior_share = _standard_errors(settings, doubt, prior)
-    scale, freedom = np.transpose(_tails(settings, score, best.x))
+    scale, freedom = np.transpose(_tails(settings, FloatScore(settings.model, windows), best.x))
     at_bound = 1.0 * ((best.x <= prior.lower) | (best.x >= prior.upper))
     n_obs = sum(window.weights.sum() for window in windows)
     fit = _BandFit(best.x, log_se, prior_share, at_bound, n_obs, best.n_eval, best.converged, scale, 1 / freedom)

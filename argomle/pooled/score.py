@@ -79,7 +79,7 @@ class FloatScore:
     def uncertainty(self, z: np.ndarray, rows: float = np.inf) -> Uncertainty:
         """It is measured in the first windows, until they hold so many `rows`, and scaled up."""
         sizes = np.cumsum([len(window.groups) for window in self.windows])
-        windows = self.windows[: np.searchsorted(sizes, rows) + 1]
+        windows = self.windows[: int(np.searchsorted(sizes, rows)) + 1]
         scale = sum(one.weights.sum() for one in self.windows) / sum(one.weights.sum() for one in windows)
         information = np.zeros((len(z), len(z)))
         by_scale = np.zeros(len(z))

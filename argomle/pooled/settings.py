@@ -12,6 +12,8 @@ from argomle.field.windows import Window
 from argomle.gp.kernels import Parameter
 from argomle.model.terms import CURVATURE, SEASONAL, STANDING
 
+DRIFT = Parameter("drift", "freedom", "speed at which anomalies travel east")  # km a day
+ROUGHNESS = Parameter("roughness", "freedom", "share of the small scale that is exponential, and not smooth")
 _BAND_OFFSET_DBAR = 40.0  # bands are evenly wide in log(pressure + this)
 
 
@@ -77,18 +79,18 @@ class Settings:
 
     @cached_property
     def free(self) -> tuple[Parameter, ...]:
-        """The fitted parameters, in the order of z, their logarithms."""
+        """In the order of z. That holds their logarithms; but the drift itself, and the roughness's log odds."""
         of_model = tuple(parameter for parameter in self.model.parameters if parameter.name in self.model.free)
-        return of_model + self.mean_parameters
+        return (*of_model, DRIFT, ROUGHNESS, *self.mean_parameters)
 
     @cached_property
     def sides(self) -> np.ndarray:
         """(band, channel): 0 in the first of a channel's bands, and 1 in its second."""
         return np.clip(np.cumsum(self.bands > 0, axis=0) - 1, 0, 1)
 
-    def slots(self, z: np.ndarray) -> np.ndarray:
-        """The covariance's part of z, as the solvers take it."""
-        return self.model._slot_values(z[: len(self.model.free)])
+    def of_covariance(self, z: np.ndarray) -> np.ndarray:
+        """z without the mean's part."""
+        return z[: len(self.model.free) + 2]
 
     def variances(self, z: np.ndarray) -> tuple[float, float]:
         """The field's, and what a new float's measurement adds to it."""

@@ -70,11 +70,11 @@ def summarise(
     for say in says(fit, seas, lat, lon):
         offsets = np.array(project(unit_vectors(lat[say.places], lon[say.places]), say.node.lat, say.node.lon))
         for channels in say.node.sheets():
-            place = np.ix_(channels, say.places)
+            place = ..., channels[:, None], say.places
             for name, values in _of_sheet(fit, say, channels, offsets, epoch).items():
                 if name not in totals:
                     totals[name], weights[name] = np.zeros((2, *values.shape[:-2], fit.settings.n_channels, len(lat)))
                 known = np.isfinite(values)
-                totals[name][..., *place] += np.where(known, values, 0) * say.weights[channels]
-                weights[name][..., *place] += known * say.weights[channels]
+                totals[name][place] += np.where(known, values, 0) * say.weights[channels]
+                weights[name][place] += known * say.weights[channels]
     return {name: normalised(total, weights[name]) for name, total in totals.items()}

@@ -33,6 +33,26 @@ def test_nothing_crosses_the_malay_peninsula(settings):
     np.testing.assert_allclose(found, [20, 30, np.nan], atol=1)
 
 
+def test_no_pooled_node_reaches_across_land_or_a_ridge(tmp_path):
+    andaman, gulf = scatter((8, 11), (95.5, 97.5), 20), scatter((8, 11), (100.5, 102.5), 30, 150, seed=1)
+    settings = JOINT | {"estimator": "pooled", "grid": {"lat": [9, 10], "lon": [96, 103]}}
+    mapper = argomle.Mapper(**settings).fit(pd.concat([andaman, gulf]))
+    predicted = mapper.predict([9.5, 9.5, 9.5, 9.5, 9.1], [97.5, 98.05, 99.9, 100.5, 98.9], "2015-06-01").predicted
+    np.testing.assert_allclose(predicted, [20, 20, 30, 30, np.nan], atol=1)
+
+    lat, lon = np.arange(5, 35, 0.1), np.arange(-60, -25, 0.1)
+    height = np.where(abs(lon + 42.5) < 0.7, -500.0, -4000.0) + 0 * lat[:, None]
+    xr.Dataset({"elevation": (("lat", "lon"), height)}, {"lat": lat, "lon": lon}).to_netcdf(tmp_path / "floor.nc")
+    rows = pd.concat([scatter((19, 22), (-46, -43.5), 4, 100), scatter((19, 22), (-41.5, -39), 14, 60, seed=1)])
+    grid = {"lat": [20, 21], "lon": [-45, -40], "bathymetry": tmp_path / "floor.nc"}
+    mapper = argomle.Mapper(**settings | {"grid": grid}).fit(
+        pd.concat([rows.assign(pres=pres) for pres in (100, 1000)])
+    )
+    product = mapper.climatology.sel(lat=20.5)
+    assert product.temp_n_obs.values.tolist() == [[160] * 5, [100, 100, 0, 60, 60]]
+    np.testing.assert_allclose(mapper.map("2015-06").temp.sel(pres=1000).squeeze(), [4, 4, np.nan, 14, 14], atol=0.6)
+
+
 def test_shallow_cells_are_closed_and_a_ridge_divides_the_deep(tmp_path):
     lat, lon = np.arange(5, 35, 0.1), np.arange(-60, -25, 0.1)
     height = np.where(abs(lon + 42.5) < 0.7, -500.0, -4000.0) + 0 * lat[:, None]

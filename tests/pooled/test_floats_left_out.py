@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from plain import TRUTH, Window, differences, logs, noise, signal
+from plain import TRUTH, Window, differences, logs, noise, textured_signal
 from scipy.linalg import block_diag
 
 from argomle import gp
@@ -16,7 +16,12 @@ from argomle.pooled.settings import band_weights
 
 MODEL = gp.Model("two-scale", "arma11")
 OF_MEAN = {"phi_curvature": 0.4, "phi_standing": 2.0, "theta_lat_standing": 300.0, "theta_lon_standing": 500.0}
-Z = np.r_[logs(MODEL), np.log([*OF_MEAN.values()])]
+TEXTURE = solvers.Texture(-2.5, 0.25)
+Z = np.r_[logs(MODEL), -2.5, np.log(1 / 3), np.log([*OF_MEAN.values()])]
+
+
+def written_out(x, floats, parameters=TRUTH):
+    return textured_signal(MODEL, parameters, TEXTURE, x, x) + noise(MODEL, parameters, x, floats)
 
 
 class Case:
@@ -38,7 +43,7 @@ class Case:
         self.random = np.random.default_rng(seed)
         self.values = window.y[:, None] + self.random.normal(0, 0.5, (120, 3))
         self.prior = np.nan_to_num(self.mean.variances(OF_MEAN), posinf=FLAT_VARIANCE)
-        self.covariance = block_diag(*(window.covariance(TRUTH, rows) for rows in window.years()))
+        self.covariance = block_diag(*(written_out(window.x[rows], window.floats[rows]) for rows in window.years()))
         self.whole = self.covariance + basis * self.prior @ basis.T
 
 
@@ -88,30 +93,39 @@ def test_the_gradient_equals_finite_differences():
 @pytest.mark.parametrize("solver", [simd, plain])
 def test_both_solvers_give_the_written_out_covariance_and_its_derivatives(solver):
     case = Case()
-    x = case.window.x[:37]
+    x = case.layout.points[:3, :37].T
     floats = case.window.floats[:37]
     points = case.layout.points[:, :37]
     slots = MODEL._slot_values(logs(MODEL))
-    expected = signal(MODEL, TRUTH, x, x) + noise(MODEL, TRUTH | {"sigma": 0}, x, floats)
-    np.testing.assert_allclose(np.tril(solver.own_covariances(MODEL, slots, points)), np.tril(expected), atol=1e-12)
-    cross = solver.cross_covariances(MODEL, slots, case.layout.points[:, 50:61], points)
-    np.testing.assert_allclose(cross, signal(MODEL, TRUTH, case.window.x[50:61], x), atol=1e-12)
+    expected = written_out(x, floats, TRUTH | {"sigma": 0})
+    np.testing.assert_allclose(
+        np.tril(solver.own_covariances(MODEL, slots, TEXTURE, points)), np.tril(expected), atol=1e-12
+    )
+    cross = solver.cross_covariances(MODEL, slots, TEXTURE, case.layout.points[:, 50:61], points)
+    np.testing.assert_allclose(
+        cross, textured_signal(MODEL, TRUTH, TEXTURE, case.layout.points[:3, 50:61].T, x), atol=1e-12
+    )
     adjoint = case.random.normal(size=(37, 37))
     adjoint += adjoint.T
     finite = np.flatnonzero(np.isfinite(slots[:-2]))
 
     def contracted(values):
         moved = slots.copy()
-        moved[finite] = values
-        return np.vdot(adjoint, plain.own_covariances(MODEL, moved, points))
+        moved[finite] = values[:-2]
+        return np.vdot(adjoint, plain.own_covariances(MODEL, moved, solvers.Texture(*values[-2:]), points))
 
-    contraction = solver.contract_covariances(MODEL, slots, points, adjoint)
-    np.testing.assert_allclose(contraction[finite], differences(contracted, slots[finite]), rtol=1e-6, atol=1e-7)
+    contraction = solver.contract_covariances(MODEL, slots, TEXTURE, points, adjoint)
+    np.testing.assert_allclose(
+        contraction[[*finite, -2, -1]], differences(contracted, np.r_[slots[finite], TEXTURE]), rtol=1e-6, atol=1e-7
+    )
 
 
 def test_the_compiled_engine_does_this_kernel(monkeypatch):
     monkeypatch.delattr(plain, "own_covariances")
-    assert solvers.own_covariances(MODEL, MODEL._slot_values(logs(MODEL)), Case().layout.points).shape == (120, 120)
+    assert solvers.own_covariances(MODEL, MODEL._slot_values(logs(MODEL)), TEXTURE, Case().layout.points).shape == (
+        120,
+        120,
+    )
 
 
 def test_bands_are_hats_in_the_logarithm_of_pressure():

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from argomle.config import Config
 from argomle.field.grid import Tile
@@ -13,6 +14,7 @@ from argomle.model.cells import LAND, NONE, REGIONAL, SHALLOW
 from argomle.model.terms import all_parameters
 from argomle.pooled.blending import Fit
 from argomle.pooled.fitted import Regions
+from argomle.pooled.settings import DRIFT, ROUGHNESS
 from argomle.pooled.summary import summarise
 from argomle.products.fields import Fields, Source, fit_fields, interval_fields, map_fields, mean_fields
 from argomle.products.gridfile import Field
@@ -33,6 +35,11 @@ def describe(source: Source, config: Config, covariate_units: Sequence[str]) -> 
     for field in fields:
         if field.suffix in _RENAMED:
             field.attributes["long_name"] = f"{source['long_name']}: {_RENAMED[field.suffix]}"
+    for suffix, what in {"_drift": DRIFT.description, "_drift_se": "standard error of that speed"}.items():
+        fields.append(Field(suffix, "f4", {"long_name": f"{source['long_name']}: {what}", "units": "km day-1"}))
+    fields.append(
+        Field("_roughness", "f4", {"long_name": f"{source['long_name']}: {ROUGHNESS.description}", "units": "1"})
+    )
     return fields + [field for field in map_fields(source) if field.suffix == "_borrowed"]
 
 
@@ -141,6 +148,9 @@ class CellFields:
             fields[f"_{name}_log_se"] = np.sqrt(np.square(log_se[place]) + (power / 2) ** 2 * summary["scale_doubt"])
             fields[f"_{name}_prior_share"] = prior_share[place]
             fields["_at_bound"] += (at_bound[place] > 0.5) << bit
+        fields["_drift"] = z[free.index(DRIFT.name)]
+        fields["_drift_se"] = log_se[free.index(DRIFT.name)]
+        fields["_roughness"] = expit(z[free.index(ROUGHNESS.name)])
         variable = fit.settings.variables[self.number]
         fields["_interval_scale"] = blended("interval_scale")[variable]
         fields["_interval_freedom"] = 1 / blended("interval_tail")[variable]

@@ -221,7 +221,7 @@ class PooledGroup(FitGroup):
 
     @cached_property
     def _mapped_tiles(self) -> dict[Tile, float]:
-        mapped = self.cells.read(OVERVIEW).arrays["mapped"].any(axis=0)
+        mapped = self.cells.read(OVERVIEW).arrays["mapped"].max(axis=0)
         return {tile: cost for tile, cost in self._summarised.items() if mapped[tile.cells].any()}
 
     def tiles(self) -> dict[Tile, float]:

@@ -53,7 +53,7 @@ def _at_node(
     lat, lon = group.lattice.position(np.array([point]))
     observed = group.observed_near(lat, lon, fit.settings.widest_km, observations.path)
     surroundings = observed.surroundings(fit.settings)
-    nodes, fitting = _timed(list, fit_nodes(surroundings, fit.regions, point))
+    nodes, fitting = _timed(lambda: list(fit_nodes(surroundings, fit.regions, point)))
     grid = _about_node(group, lat[0], lon[0])
     mapped = np.ones((*grid.shape, len(group.channels)), bool)
     fits = [fit._replace(nodes=nodes)]

@@ -30,6 +30,13 @@ class Window(NamedTuple):
     single: bool = False  # whether single precision may be used
 
 
+class Texture(NamedTuple):
+    """What the pooled estimator adds to a kernel."""
+
+    drift: float = 0.0  # the field travels east at so many km a day, as eddies and waves do
+    roughness: float = 0.0  # this share of the first term is the exponential that its correlation ends in; under 1
+
+
 class ColumnPrior(NamedTuple):
     """Λ, for the columns of the basis that follow the flat ones."""
 
@@ -98,16 +105,20 @@ def absorb(model: Model, table: np.ndarray, r: np.ndarray, s: np.ndarray) -> np.
     return _fastest("absorb", model, table, r, s)
 
 
-def own_covariances(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
+def own_covariances(model: Model, slots: np.ndarray, texture: Texture, points: np.ndarray) -> np.ndarray:
     """K without its white noise, for `points` (4, n) of north, east, days and float. Only the lower triangle holds."""
-    return _fastest("own_covariances", model, slots, points)
+    return _fastest("own_covariances", model, slots, texture, points)
 
 
-def cross_covariances(model: Model, slots: np.ndarray, targets: np.ndarray, points: np.ndarray) -> np.ndarray:
+def cross_covariances(
+    model: Model, slots: np.ndarray, texture: Texture, targets: np.ndarray, points: np.ndarray
+) -> np.ndarray:
     """(m, n): the field's covariances between `targets` (4, m) and `points` (4, n)."""
-    return _fastest("cross_covariances", model, slots, targets, points)
+    return _fastest("cross_covariances", model, slots, texture, targets, points)
 
 
-def contract_covariances(model: Model, slots: np.ndarray, points: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-    """Σ adjoint · ∂K/∂slot for each slot of each term, given a symmetric `adjoint`."""
-    return _fastest("contract_covariances", model, slots, points, adjoint)
+def contract_covariances(
+    model: Model, slots: np.ndarray, texture: Texture, points: np.ndarray, adjoint: np.ndarray
+) -> np.ndarray:
+    """Σ adjoint · ∂K/∂slot for each slot of each term, and then for the texture. `adjoint` is symmetric."""
+    return _fastest("contract_covariances", model, slots, texture, points, adjoint)

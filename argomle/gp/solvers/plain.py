@@ -17,14 +17,15 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.spatial.distance import cdist
 
 from argomle.gp import mixture
-from argomle.gp.kernels import slope
+from argomle.gp.kernels import Correlation, roughened, slope
 from argomle.gp.model import Model
 from argomle.gp.sample import FLOAT, NOISE, Y
-from argomle.gp.solvers import VALUE, ColumnPrior, Evaluation, Regression, Window
+from argomle.gp.solvers import VALUE, ColumnPrior, Evaluation, Regression, Texture, Window
 
 
 def _terms(model: Model, slots: np.ndarray, points: np.ndarray) -> Iterator[tuple]:
@@ -40,7 +41,7 @@ def _white(slots: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.diag(np.exp(slots[-2]) * points[NOISE])
 
 
-def own_covariances(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _without_white(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.sum([variance * correlation(d) for correlation, variance, _, d in _terms(model, slots, points)], axis=0)
 
 
@@ -54,7 +55,7 @@ def _derivatives(model: Model, slots: np.ndarray, points: np.ndarray) -> Iterato
 
 
 def _cholesky(model: Model, slots: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.linalg.cholesky(own_covariances(model, slots, points) + _white(slots, points))
+    return np.linalg.cholesky(_without_white(model, slots, points) + _white(slots, points))
 
 
 def _solve_block(model: Model, slots: np.ndarray, points: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -72,31 +73,59 @@ def invert_last(model: Model, slots: np.ndarray, points: np.ndarray, count: int,
     return _solve_block(model, slots, points, np.eye(points.shape[1])[:, -count:])[-count:]
 
 
-def cross_covariances(model: Model, slots: np.ndarray, targets: np.ndarray, points: np.ndarray) -> np.ndarray:
-    cross = np.zeros((targets.shape[1], points.shape[1]))
+def _textured(
+    model: Model, slots: np.ndarray, texture: Texture, rows: np.ndarray, columns: np.ndarray
+) -> Iterator[tuple[Correlation, np.ndarray, np.ndarray]]:
+    """For each term: its correlation function, its variance, and the (3, row, column) separations over its ranges."""
+    apart = rows[:3, :, None] - columns[:3, None]
+    apart[1] -= texture.drift * apart[2]
     for t, term in enumerate(model._terms):
-        if not term.per_float:
-            ranges = np.exp(slots[4 * t + 1 : 4 * t + 4])
-            cross += np.exp(slots[4 * t]) * term.correlation(cdist(targets[:3].T / ranges, points[:3].T / ranges))
-    return cross
+        variance = np.exp(slots[4 * t]) * (rows[FLOAT, :, None] == columns[FLOAT] if term.per_float else 1)
+        correlation = roughened(term.correlation, texture.roughness * (t == 0))
+        yield correlation, variance, apart / np.exp(slots[4 * t + 1 : 4 * t + 4, None, None])
 
 
-def contract_covariances(model: Model, slots: np.ndarray, points: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-    of_terms = itertools.islice(_derivatives(model, slots, points), 4 * len(model._terms))
-    return np.array([np.vdot(adjoint, derivative) for derivative in of_terms])
+def own_covariances(model: Model, slots: np.ndarray, texture: Texture, points: np.ndarray) -> np.ndarray:
+    terms = _textured(model, slots, texture, points, points)
+    return np.sum([variance * correlation(norm(apart, axis=0)) for correlation, variance, apart in terms], axis=0)
+
+
+def cross_covariances(
+    model: Model, slots: np.ndarray, texture: Texture, targets: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    of_field = sum(not term.per_float for term in model._terms)  # the terms along floats come last
+    terms = itertools.islice(_textured(model, slots, texture, targets, points), of_field)
+    return np.sum([variance * correlation(norm(apart, axis=0)) for correlation, variance, apart in terms], axis=0)
+
+
+def contract_covariances(
+    model: Model, slots: np.ndarray, texture: Texture, points: np.ndarray, adjoint: np.ndarray
+) -> np.ndarray:
+    by_slot = []
+    by_drift = by_roughness = 0.0
+    for t, (correlation, variance, apart) in enumerate(_textured(model, slots, texture, points, points)):
+        weights = adjoint * variance
+        distance = norm(apart, axis=0)
+        steepness = weights * slope(correlation, distance)
+        by_slot += [np.vdot(weights, correlation(distance)), *(np.vdot(steepness, axis * axis) for axis in apart)]
+        by_drift += np.vdot(steepness, apart[1] * apart[2]) * np.exp(slots[4 * t + 3] - slots[4 * t + 2])
+        if t == 0:
+            smooth = model._terms[0].correlation
+            by_roughness = np.vdot(weights, roughened(smooth, 1)(distance) - smooth(distance))
+    return np.array([*by_slot, by_drift, by_roughness])
 
 
 def krige(
     model: Model, slots: np.ndarray, points: np.ndarray, targets: np.ndarray, single: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    cross = cross_covariances(model, slots, points, targets.T)
+    cross = cross_covariances(model, slots, Texture(), points, targets.T)
     variance = sum(np.exp(slots[4 * t]) for t, term in enumerate(model._terms) if not term.per_float)
     weights = _solve_block(model, slots, points, cross)
     return weights, np.maximum(variance - (weights * cross).sum(axis=0), 0)
 
 
 def sweep(model: Model, slots: np.ndarray, points: np.ndarray, observed: int) -> np.ndarray:
-    field, noise = own_covariances(model, slots, points), _white(slots, points[:, :observed])
+    field, noise = _without_white(model, slots, points), _white(slots, points[:, :observed])
     if not np.isnan(slots[-1]):
         return _absorb_in_turn(field, points[Y], mixture.tabulate(*np.exp(slots[-2:])), observed)[1][:2]
     factor = np.linalg.cholesky(field[:observed, :observed] + noise)
@@ -201,7 +230,7 @@ class Evaluator:
         nll, gradient, information = 0.0, np.zeros(len(slots)), np.zeros((len(slots),) * 2)
         for rows, sign in zip(self._window.pieces, self._window.signs, strict=True):
             points = self._window.points[:, rows]
-            field, y = own_covariances(model, slots, points), points[Y]
+            field, y = _without_white(model, slots, points), points[Y]
             value, (_, _, g, h), links = _absorb_in_turn(field, y, table, len(y))
             nll += sign * value
             if not np.isfinite(nll):

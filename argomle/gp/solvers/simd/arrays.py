@@ -86,6 +86,7 @@ class Pairs(NamedTuple):
     reach: np.ndarray  # (3, n): each row's first column, its first for a term along floats, and one past its last
     terms: np.ndarray  # double
     slots: np.ndarray  # double
+    drift: np.ndarray  # (1,), in km a day
     matrix: np.ndarray  # (n, padded)
     scratch: np.ndarray  # (4, padded)
     by_slot: np.ndarray  # double

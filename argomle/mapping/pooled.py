@@ -158,13 +158,12 @@ class PooledConditioned:
         if self.must_refit:
             return self._refitted(points.lat, points.lon).predict(points, coverage, covariates)
         targets = self._targets(points.lat, points.lon, points.days, covariates)
-        distinct, which = _distinct(targets)
-        prediction, by_first = self._predict(distinct)
-        scale, freedom = self._tails(distinct.lat, distinct.lon, by_first)
-        value = self._value(prediction, distinct)[which]
+        prediction, by_first = self._predict(targets)
+        scale, freedom = self._tails(points.lat, points.lon, by_first)
+        value = self._value(prediction, targets)
         value[~self._is_mapped(*np.divmod(points.cell, self.grid.n_lon))] = np.nan
-        half_width = (scale * _quantile(freedom, (1 + coverage) / 2) * prediction.new_error)[which]
-        return Predicted(value, prediction.error[which] + 0 * value, value - half_width, value + half_width)
+        half_width = scale * _quantile(freedom, (1 + coverage) / 2) * prediction.new_error
+        return Predicted(value, prediction.error + 0 * value, value - half_width, value + half_width)
 
     def error_correlation(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         return blending.error_correlation(self.fits[-1], self.observed.seas, lat, lon)
@@ -240,12 +239,6 @@ class PooledConditioned:
 
 def _without_covariates(targets: Targets) -> Targets:
     return targets._replace(covariates=targets.covariates[:, :1, :0])
-
-
-def _distinct(targets: Targets) -> tuple[Targets, np.ndarray]:
-    """A profile's levels are many points at one place and time. Also which of the distinct targets each one is."""
-    _, first, which = np.unique(np.column_stack(targets[2::-1]), axis=0, return_index=True, return_inverse=True)
-    return targets.take(first), which.ravel()
 
 
 def _quantile(freedom: np.ndarray, probability: float) -> np.ndarray:

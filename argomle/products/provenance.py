@@ -10,8 +10,8 @@ import numpy as np
 from argomle import __version__
 from argomle.errors import InputError
 
-FORMAT = 2
-# A file is in format 2 if its run uses one of these, and otherwise in format 1, which earlier releases read too.
+FORMAT = 3
+# A file has the lowest format that holds it, so that earlier releases read what they can. These need format 2.
 _NEW_IN_FORMAT_2 = {
     "input": ("layers",),
     "grid": ("bathymetry",),
@@ -31,15 +31,22 @@ COORDINATES = {
 }
 
 
+def _format_for(configuration: Mapping[str, Any]) -> int:
+    transforms = configuration.get("model", {}).get("transform") or {}
+    if configuration.get("estimator") == "pooled" or configuration.get("fitted") or "log" in transforms.values():
+        return 3
+    uses = (configuration.get(section, {}).get(key) for section, keys in _NEW_IN_FORMAT_2.items() for key in keys)
+    return 2 if any(uses) else 1
+
+
 def provenance(title: str, configuration: Mapping[str, Any]) -> dict[str, Any]:
     """Global attributes. They hold no clock time, so that equal runs write equal files."""
-    is_new = any(configuration.get(section, {}).get(key) for section, keys in _NEW_IN_FORMAT_2.items() for key in keys)
     return {
         "Conventions": "CF-1.11",
         "title": title,
         "source": f"argomle {__version__}",
         "history": f"written by argomle {__version__}",
-        "argomle_format": np.int32(FORMAT if is_new else 1),
+        "argomle_format": np.int32(_format_for(configuration)),
         "argomle_version": __version__,
         "argomle_config": json.dumps(configuration, sort_keys=True),
     }

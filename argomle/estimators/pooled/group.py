@@ -49,7 +49,6 @@ NAME = "pooled"
 SURVEYED = "survey"
 REGION_TABLE = "regions"
 OVERVIEW = "overview"
-_ENSEMBLE_DEGREES = 16
 
 
 def patch_name(patch: int) -> str:
@@ -241,9 +240,6 @@ class PooledGroup(FitGroup):
             return None
         used, gross, spared = self._overview(channel)["counts"].tolist()
         return LeftOut(used - gross, gross, 0, spared)
-
-    def ensemble_side(self, usual: int) -> int:
-        return min(usual, max(int(_ENSEMBLE_DEGREES // self.grid.step), 3))
 
     @property
     def scores_baselines(self) -> bool:

@@ -29,6 +29,7 @@ from argomle.pooled.blending import Fit, Prediction
 from argomle.pooled.kriging import Targets
 from argomle.pooled.refitting import refitted_near
 from argomle.pooled.settings import Settings
+from argomle.pooled.shared import SharedError, monthly_errors
 from argomle.pooled.windows import Surroundings, Table
 
 _DRAWN_AT_ONCE = 100_000  # cells × times × bands
@@ -85,6 +86,7 @@ class PooledConditioned:
     ensemble: Ensemble
     given_mean: GivenMean | None = None
     whole_floats: bool = False  # lofo leaves out all of a float's years at once, so that its offset is not in the mean
+    shared: Sequence[SharedError] = ()  # for each band. Only members need them
     must_refit: bool = False  # the nodes were fitted with floats that have been withheld since
 
     @cached_property
@@ -181,9 +183,8 @@ class PooledConditioned:
 
     def scores(self, schemes: Sequence[str]) -> Validation:
         profiles = self.observed.profiles
-        row, column, inside = self.grid.locate(profiles.lat, profiles.lon)
-        inside &= (row >= self.tile.row) & (row < self.tile.row + self.tile.height)
-        inside &= (column >= self.tile.column) & (column < self.tile.column + self.tile.width)
+        _, _, inside = self.grid.locate(profiles.lat, profiles.lon)
+        inside &= self._in_tile(profiles.lat, profiles.lon)
         scored = np.flatnonzero(inside & (profiles.withheld == (UNSEEN in schemes)))
         if self.must_refit:
             return self._refitted(profiles.lat[scored], profiles.lon[scored]).scores(schemes)
@@ -217,6 +218,18 @@ class PooledConditioned:
         errors[crossing.FITTED] += unseen.values - prediction.mean - prediction.anomaly, prediction.new_error
         return errors[None], by_first
 
+    def monthly_errors(self) -> list[np.ndarray]:
+        """`shared.monthly_errors` at the nodes in the tile, or beyond it at the grid's edge."""
+        nodes = self.fits[0].nodes
+        in_tile = self._in_tile(np.array([node.lat for node in nodes]), np.array([node.lon for node in nodes]))
+        return [monthly_errors(self._surroundings[0], nodes[one], self.is_own) for one in np.flatnonzero(in_tile)]
+
+    def _in_tile(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """A place outside the grid counts for the cell that faces it."""
+        row, column, _ = self.grid.locate(lat, lon)
+        rows, columns = self.tile.cells
+        return (rows.start <= row) & (row < rows.stop) & (columns.start <= column) & (column < columns.stop)
+
     def draw_errors(
         self, tile: Tile, days: np.ndarray, wanted: np.ndarray, covariates: Covariates = no_covariates
     ) -> Iterator[DrawnErrors]:
@@ -224,7 +237,7 @@ class PooledConditioned:
         at_once = max(_DRAWN_AT_ONCE // (len(days) * len(self.fits[0].settings.bands)), 1)
         for streams, numbers in members.batches(len(self.channels), self.ensemble.members):
             oceans = [
-                members.DrawnOcean(fit, surroundings, self.ensemble.seed, streams)
+                members.DrawnOcean(fit, surroundings, self.ensemble.seed, streams, self.shared)
                 for fit, surroundings in zip(self.fits, self._surroundings, strict=True)
             ]
             for start in range(0, len(cells), at_once):

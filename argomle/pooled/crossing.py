@@ -26,7 +26,7 @@ FITTED, REFERENCE, MEAN = range(3)  # the models
 RESIDUAL, DEVIATION = range(2)
 
 
-class _SheetTrial:
+class SheetTrial:
     """One sheet of a node's window. If the node was fitted to other data, its mean is the prior of the sheet's."""
 
     def __init__(self, surroundings: Surroundings, node: Node, sheet: Sheet, is_own: bool) -> None:
@@ -47,7 +47,7 @@ class _SheetTrial:
             self.cleaned = clean(settings, sheet, anomalies, system_of, node.spread[sheet.channels])
             self.values = self.mean + self.cleaned.anomalies
 
-    def _system(self, band: Band) -> tuple[LeftOutSystem, np.ndarray, np.ndarray]:
+    def system(self, band: Band) -> tuple[LeftOutSystem, np.ndarray, np.ndarray]:
         """With the values that it takes, and its columns of the mean."""
         values = self.values[:, band.columns]
         if self._fresh:
@@ -63,7 +63,7 @@ class _SheetTrial:
         """(scheme, model, residual or deviation, channel, row), at the rows that are `wanted`."""
         errors = np.zeros((len(schemes), 3, 2, len(self.sheet.channels), len(wanted)))
         for band in self.settings.bands_of(self.sheet.channels):
-            system, values, basis = self._system(band)
+            system, values, basis = self.system(band)
             anomalies = values[wanted] - basis[wanted] @ system.coefficients(values)
             scales = band.shares * self.node.in_band(self.settings, band).deviation
             for of_scheme, scheme in zip(errors, schemes, strict=True):
@@ -162,11 +162,11 @@ class _Totals:
         return normalised(self.errors, self.weight * (self.weight >= self.refused)).swapaxes(-1, -2)
 
 
-def _trials(surroundings: Surroundings, node: Node, is_own: bool) -> list[_SheetTrial]:
+def sheet_trials(surroundings: Surroundings, node: Node, is_own: bool) -> list[SheetTrial]:
     window: LocalWindow = surroundings.window(node.lat, node.lon, node.radius_km)
     sheets = surroundings.sheets(window, None if is_own else node.sheet)
     fitted = [sheet for sheet in sheets if (node.sheet[sheet.channels] >= 0).any()]
-    return [_SheetTrial(surroundings, node, sheet, is_own) for sheet in fitted]
+    return [SheetTrial(surroundings, node, sheet, is_own) for sheet in fitted]
 
 
 def left_out_errors(
@@ -185,7 +185,7 @@ def left_out_errors(
     table = surroundings.table
     totals = _Totals(len(scored), fit.settings.n_channels, (len(schemes), 3, 2))
     for say in says(fit, surroundings.seas, table.lat[scored], table.lon[scored]):
-        for trial in _trials(surroundings, say.node, is_own):
+        for trial in sheet_trials(surroundings, say.node, is_own):
             _, wanted, which = np.intersect1d(trial.sheet.rows, scored[say.places], True, return_indices=True)
             valid = trial.cleaned.observed[wanted].T
             totals.add(say, trial.sheet.channels, which, trial.errors(schemes, wanted, whole_floats), valid)
@@ -196,7 +196,7 @@ def baseline_errors(fit: Fit, surroundings: Surroundings, unseen: Table) -> np.n
     """(model, residual or deviation, row, channel), for profiles that are not in the table. FITTED is left at 0."""
     totals = _Totals(len(unseen.days), fit.settings.n_channels, (3, 2))
     for say in says(fit, surroundings.seas, unseen.lat, unseen.lon):
-        for trial in _trials(surroundings, say.node, is_own=False):
+        for trial in sheet_trials(surroundings, say.node, is_own=False):
             errors = trial.baselines(unseen.take(say.places))
             valid = np.isfinite(errors[MEAN, RESIDUAL])
             totals.add(say, trial.sheet.channels, np.arange(len(say.places)), errors, valid)

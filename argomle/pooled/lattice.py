@@ -66,6 +66,11 @@ class Lattice:
             weights += [row_weight * (1 - eastern_weight), row_weight * eastern_weight]
         return np.stack(points, axis=-1), np.stack(weights, axis=-1)
 
+    def nearest(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """The point that has most weight at each place."""
+        points, weights = self.corners(lat, lon)
+        return points[np.arange(len(points)), weights.argmax(axis=1)]
+
     def shares(self, lat: np.ndarray, lon: np.ndarray) -> list[Shares]:
         """The same by point, in rising order."""
         points, weights = (array.ravel() for array in self.corners(lat, lon))

@@ -6,7 +6,7 @@ by the root of the errors' correlation.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,12 +14,13 @@ import numpy as np
 from scipy.special import expit
 
 from argomle.field.sphere import KM_PER_DEGREE
-from argomle.gp.kernels import Correlation, tail_of
+from argomle.gp.kernels import Correlation, gaussian, tail_of
 from argomle.mapping.random_field import RandomFields
 from argomle.pooled.blending import Fit, Say, error_correlation, normalised, says
 from argomle.pooled.kriging import Alike, BandSystem, NodeKriging, Targets
 from argomle.pooled.lattice import node_lattice
 from argomle.pooled.settings import Band
+from argomle.pooled.shared import WIDTHS, SharedError
 from argomle.pooled.windows import Surroundings
 
 _STREAMS = 128  # are drawn at once, or a multiple if there are more channels
@@ -28,13 +29,17 @@ _DAYS_BETWEEN_STARTS = (360.0, 1440.0)  # for the small scale and the large: sev
 _WHITE = 50  # the names of these noises, after those of the terms
 _OF_MEAN = 51
 _ROUGH = 52
+_SHARED = 60
 
 
 class DrawnOcean:
-    """One batch of streams, in units of a channel's own deviation."""
+    """One batch of streams, in units of a channel's own deviation. `shared` has an entry for each band, or none."""
 
-    def __init__(self, fit: Fit, surroundings: Surroundings, seed: int, streams: range) -> None:
+    def __init__(
+        self, fit: Fit, surroundings: Surroundings, seed: int, streams: range, shared: Sequence[SharedError]
+    ) -> None:
         self.fit = fit
+        self.shared = shared
         self.surroundings = surroundings
         self.table = surroundings.table
         self.streams = streams
@@ -86,6 +91,18 @@ class DrawnOcean:
             origin = where.copy()
             origin[:, 1] -= degrees_a_day * (where[:, 2] - start * interval)
             total += weight[:, None] * self.random.correlated(name, correlation, origin, ranges, start)
+        return total
+
+    def partly_shared(self, band: int, targets: Targets, missed: np.ndarray) -> np.ndarray:
+        """Errors of variance 1, as `missed` are, of which a share is common to wide regions."""
+        shares, days = self.shared[band]
+        lat = targets.lat
+        total = (1 - shares.sum()) ** 0.5 * missed
+        for number in np.flatnonzero(shares).tolist():
+            north = np.full(len(lat), WIDTHS[number] * self.fit.settings.window.reach_km / KM_PER_DEGREE)
+            ranges = np.column_stack([north, north / (np.cos(np.radians(lat)) + 1e-9), np.full(len(lat), days)])
+            drawn = self.random.correlated(_SHARED + number, gaussian, np.column_stack(targets[:3]), ranges)
+            total += shares[number] ** 0.5 * drawn
         return total
 
     def measured(self, band: int, rows: np.ndarray) -> np.ndarray:
@@ -148,6 +165,8 @@ class Streams:
         self.missed = np.array([ocean.field(band, *targets[:3]) for band in range(bands)])
         self.missed *= (self._precision * scale)[..., None]
         self.missed -= self.shown
+        for band in range(len(ocean.shared)):
+            self.missed[band] = ocean.partly_shared(band, targets, self.missed[band])
 
     def _add(self, say: Say) -> None:
         settings = self.fit.settings

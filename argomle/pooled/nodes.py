@@ -94,8 +94,7 @@ class _NodeFit:
         for name in ("first", "last", "has_trend", "usual_covariates", "covariate_scales"):
             getattr(fit, name)[channels] = getattr(fresh.columns, name)
         lattice = node_lattice(self.settings.window.reach_km)
-        points, weights = lattice.corners(table.lat[sheet.rows], table.lon[sheet.rows])
-        is_own = points[np.arange(len(points)), weights.argmax(axis=1)] == fit.point
+        is_own = lattice.nearest(table.lat[sheet.rows], table.lon[sheet.rows]) == fit.point
         fit.n_own[channels] = np.isfinite(sheet.values[is_own]).sum(axis=0)
         fit.n_gross[channels] = fresh.cleaned.gross[is_own].sum(axis=0)
         fit.n_spared[channels] = fresh.cleaned.spared[is_own].sum(axis=0)

@@ -10,6 +10,7 @@ from argomle.errors import InputError
 from argomle.estimators.base import Estimator, Trials
 from argomle.estimators.pooled.fields import TileFit
 from argomle.estimators.pooled.group import OVERVIEW, REGION_TABLE, SURVEYED, PooledGroup, patch_name
+from argomle.estimators.pooled.large_scales import ensure_shared_errors
 from argomle.estimators.pooled.survey import Survey, node_seconds
 from argomle.field.sphere import KM_PER_DEGREE
 from argomle.gp.status import Status
@@ -54,6 +55,8 @@ class Pooled(Estimator[PooledGroup]):
         ]
         session.run("describing the cells", "tiles", tasks)
         session.run("finishing the fit", "", [Task(group.cells, OVERVIEW, _overview, (group,)) for group in groups])
+        if use == Use.ERRORS:
+            ensure_shared_errors(session, groups)
 
     def _ensure_regions(self, session: Session, groups: Sequence[PooledGroup]) -> None:
         for group in groups:

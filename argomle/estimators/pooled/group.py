@@ -33,6 +33,7 @@ from argomle.model.terms import all_parameters
 from argomle.pooled.blending import Fit
 from argomle.pooled.lattice import Lattice, node_lattice
 from argomle.pooled.settings import Settings
+from argomle.pooled.shared import SharedError
 from argomle.products.fields import Fields
 from argomle.products.gridfile import Field
 from argomle.products.tile import Variables
@@ -49,6 +50,7 @@ NAME = "pooled"
 SURVEYED = "survey"
 REGION_TABLE = "regions"
 OVERVIEW = "overview"
+SHARES = "shares"
 
 
 def patch_name(patch: int) -> str:
@@ -119,6 +121,15 @@ class PooledGroup(FitGroup):
     @cached_property
     def cells(self) -> Store:
         return self.derived("cells")
+
+    @cached_property
+    def shared(self) -> Store:
+        return self.derived("large-scales")
+
+    def shared_errors(self) -> list[SharedError]:
+        """For each band, once they have been measured."""
+        measured = self.shared.find(SHARES)
+        return [*map(SharedError, measured.arrays["shares"], measured.arrays["days"])] if measured else []
 
     def surveyed(self) -> Survey:
         return Survey.from_arrays(self.regions.read(SURVEYED).arrays)
@@ -200,6 +211,7 @@ class PooledGroup(FitGroup):
             is_own=not self.has_stored_nodes,
             ensemble=self.config.ensemble,
             given_mean=self.given_mean if self.inputs[0].files.mean else None,
+            shared=self.shared_errors(),
         )
 
     # The finished fit.

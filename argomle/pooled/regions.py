@@ -1,6 +1,7 @@
 """The covariance of each band in one region, from a sample of its windows."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ NORTH_KM = REGIONS.north_km / 2  # how far from a region's centre its windows' c
 EAST_KM = REGIONS.east_km / 2
 ROWS = 6000  # are sampled in a region
 _ROWS_IN_WINDOW = 1000
+_MOST_WINDOWS = 60
 _ROWS_IN_BLOCK = 250  # half the time of whole years, for the same skill
 _APART = 1.5  # window radii between the centres
 _ROWS_FOR_CURVATURE = 500  # are enough to start the search
@@ -56,26 +58,32 @@ def _centres(surroundings: Surroundings, point: int) -> np.ndarray:
     return rows[np.argsort(chance * (1.1 + distance[rows]), kind="stable")]
 
 
-def sample_windows(surroundings: Surroundings, point: int) -> Iterator[LocalWindow]:
-    """A window with a long record keeps a few of its years, and the next window other ones."""
-    settings = surroundings.settings
+def _spread_windows(surroundings: Surroundings, point: int) -> Iterator[LocalWindow]:
+    table = surroundings.table
     vectors = surroundings.places.vectors
     centres = _centres(surroundings, point)
-    total = 0
-    turn = 0
-    while len(centres) and total < ROWS:
-        window = surroundings.window(
-            float(surroundings.table.lat[centres[0]]), float(surroundings.table.lon[centres[0]])
-        )
-        blocks = surroundings.blocks(window.rows)
-        stride = -(-len(window.rows) // _ROWS_IN_WINDOW)
-        if len(window.rows) >= settings.min_obs:
-            rows = np.sort(np.concatenate(blocks[turn % stride :: stride]))
-            total += len(rows)
-            turn += 1
-            yield window._replace(rows=rows)
+    while len(centres):
+        window = surroundings.window(float(table.lat[centres[0]]), float(table.lon[centres[0]]))
+        if len(window.rows) >= surroundings.settings.min_obs:
+            yield window
         apart = np.linalg.norm(vectors[centres] - vectors[centres[0]], axis=1)
         centres = centres[apart > chord(_APART * window.radius_km)]
+
+
+def sample_windows(surroundings: Surroundings, point: int) -> list[LocalWindow]:
+    """A window with a long record gives a few of its years, and the next window other ones. Where the windows are too
+    few to fill the sample, each gives more.
+    """
+    windows = list(itertools.islice(_spread_windows(surroundings, point), _MOST_WINDOWS))
+    each = max(_ROWS_IN_WINDOW, ROWS / max(len(windows), 1))
+    sample = []
+    for turn, window in enumerate(windows):
+        blocks = surroundings.blocks(window.rows)
+        stride = max(round(len(window.rows) / each), 1)
+        sample.append(window._replace(rows=np.sort(np.concatenate(blocks[turn % stride :: stride]))))
+        if sum(len(one.rows) for one in sample) >= ROWS:
+            break
+    return sample
 
 
 def _singly_without_ids(window: ScoredWindow) -> ScoredWindow:

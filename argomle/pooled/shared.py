@@ -28,7 +28,7 @@ _MOST_NODES = 3000
 
 
 class MonthlyErrors(NamedTuple):
-    """A row for each band, variable, node and month. Where the errors' correlation is 1, `total` has variance `size`²."""
+    """A row for each band, variable, node and month. An error of 1 that all share adds `size` to `total`."""
 
     band: np.ndarray
     variable: np.ndarray

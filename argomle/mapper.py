@@ -58,7 +58,7 @@ class Mapper:
     progress : bool
         Print what the commands print.
     **sections
-        The sections of a configuration, as mappings: `estimator="joint"`, `grid={"step": 2}`, `window`, `mean`,
+        The sections of a configuration, as mappings: `estimator="pooled"`, `grid={"step": 2}`, `window`, `mean`,
         `model`, `input` (without `paths`) and so on. With `fitted=FILE`, `fit` takes that climatology's model.
 
     Examples

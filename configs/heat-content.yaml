@@ -1,6 +1,6 @@
 # Heat content of the whole ocean in three layers, in J m-2, from temperature and salinity by TEOS-10.
 # `argomle fetch` fills argo/; see docs/clusters.md for running it.
-estimator: joint
+estimator: pooled
 input:
   paths: [argo/dac]
   variables: [heat_content]  # steric_height and temp_layer_mean take the same layers

@@ -1,5 +1,5 @@
 # The north-east Atlantic, small enough for a laptop:  argomle fetch configs/regional.yaml, then run, map and report.
-estimator: joint
+estimator: pooled
 input:
   paths: [argo/dac]
   variables: [temp]

@@ -55,11 +55,13 @@ class Window(Section):
     radius_km: float = Field(500.0, gt=0, le=20016, description="great-circle radius about the cell centre")
     box_deg: float | None = Field(None, gt=0, le=180, description="half-width of a box that replaces the circle")
     min_obs: int = Field(30, ge=3, description="fewest observations to fit, all years together")
-    grow_to: int | None = Field(None, ge=3, description="widen a window until it holds this many; joint: 200")
+    grow_to: int | None = Field(
+        None, ge=3, description="widen a window until it holds this many; pooled: 350, joint: 200"
+    )
     max_radius_km: float | None = Field(
         None, gt=0, le=20016, description="how far it may grow; default twice radius_km"
     )
-    by_sea: bool = Field(False, description="measure the radius along paths by sea; joint: true")
+    by_sea: bool = Field(False, description="measure the radius along paths by sea; pooled, joint: true")
 
     @model_validator(mode="after")
     def _can_grow(self) -> Self:
@@ -85,8 +87,10 @@ class Mean(Section):
     screen_sd: float = Field(8.0, ge=3, description="how many robust standard deviations make an outlier gross")
     path: str | None = Field(None, description="method file: a gridded NetCDF climatology")
     variable: str | dict[str, str] | None = Field(None, description="method file: its name there, if not recognised")
-    joint: bool = Field(False, description="fit the mean inside the likelihood; joint: true")
-    standing_field: bool = Field(False, description="fronts and ridges that stay from year to year; joint: true")
+    joint: bool = Field(False, description="fit the mean inside the likelihood; pooled, joint: true")
+    standing_field: bool = Field(
+        False, description="fronts and ridges that stay from year to year; pooled, joint: true"
+    )
     covariates: Annotated[list[Covariate], BeforeValidator(listed)] = Field(
         [], max_length=8, description="gridded fields that explain the data, as [{path: FILE, variable: NAME}]"
     )
@@ -103,7 +107,10 @@ class Mean(Section):
             raise ValueError("method `none` leaves no mean to fit jointly. Remove mean.joint, or use method `local`")
         if (self.standing_field or self.covariates) and not self.joint:
             key = "covariates are" if self.covariates else "standing_field is"
-            raise ValueError(f"{key} part of the joint mean. Set `estimator: joint`, with mean.method local or file")
+            raise ValueError(
+                f"{key} part of the joint mean. Set `estimator: pooled` or `estimator: joint`, "
+                "with mean.method local or file"
+            )
         if len({(covariate.path, covariate.variable) for covariate in self.covariates}) < len(self.covariates):
             raise ValueError("a covariate is given twice")
         return self
@@ -116,8 +123,10 @@ class Mean(Section):
 
 
 class Model(Section):
-    kernel: str = Field("exponential", description=" | ".join(gp.KERNELS))
-    noise: str = Field("gaussian", description="gaussian | known | ar1 | arma11 | student-t | cauchy; joint: auto")
+    kernel: str = Field("exponential", description=" | ".join(gp.KERNELS) + "; pooled: two-scale")
+    noise: str = Field(
+        "gaussian", description="gaussian | known | ar1 | arma11 | student-t | cauchy; pooled, joint: auto"
+    )
     metric: Literal["km", "degrees"] = Field("km", description="the unit of distances and ranges")
     time: bool = Field(True, description="false: a space-only model, month by month")
     fixed: dict[str, PositiveFloat] = Field({}, description="parameters held at a value, as {theta_t: 30}")
@@ -127,8 +136,10 @@ class Model(Section):
     likelihood: Literal["auto", "exact"] = Field("auto", description="auto: Vecchia's approximation in dense years")
     vecchia_above: int = Field(1500, ge=1, description="observations in one year above which auto approximates")
     precision: Literal["auto", "double"] = Field("auto", description="auto: single precision where it is safe")
-    prior: bool = Field(False, description="a prior on the parameters, learnt from the run's own data; joint: true")
-    calibrate: bool = Field(False, description="learn from leaving training floats out; joint: true")
+    prior: bool = Field(
+        False, description="a prior on the parameters, learnt from the run's own data; pooled, joint: true"
+    )
+    calibrate: bool = Field(False, description="learn from leaving training floats out; pooled, joint: true")
     transform: Transforms = Field({}, description="variables to fit as logarithms, as {doxy: log}; mld: log, or none")
     pressures: Annotated[list[Annotated[float, Field(ge=0, le=12_000)]] | None, BeforeValidator(listed)] = Field(
         None, min_length=1, max_length=60, description="pooled: the bands' centres; default [20, 120, 400, 1400] dbar"

@@ -14,7 +14,7 @@ _HEAD = """\
 # A key that is commented out shows its default under this estimator; remove the `# ` before it to set it.
 """
 _SET: dict[str, Any] = {
-    "estimator": "joint",
+    "estimator": "pooled",
     "input.paths": ["argo/dac"],
     "input.variables": ["temp"],
     "input.levels": [10, 300, 1500],

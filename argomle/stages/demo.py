@@ -32,13 +32,14 @@ from argomle.stages.validate import Validate
 _UNITS = {"phi": "K2", "theta_lat": "km", "theta_lon": "km", "theta_t": "day", "sigma": "K"}
 _CONFIG = """\
 # Simulated floats. truth.nc holds the parameters of their ocean at {level:g} dbar.
-estimator: joint
+estimator: pooled
 input:
   paths: [dac/simulated]
   variables: [temp]
   levels: [{level:g}]
 grid: {{lat: {lat}, lon: {lon}, step: 1}}
 window: {{by_sea: false}}  # these floats know no coasts
+model: {{kernel: exponential}}  # this ocean's own, so that the parameters can be compared
 validate: {{holdout: 0.2}}
 output: out
 """

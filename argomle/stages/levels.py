@@ -264,6 +264,14 @@ def read_table_near(
     return _read_table(channels, lat.min() - reach, lat.max() + reach, path, is_near)
 
 
+def read_table_of(channels: Sequence[ChannelInputs], path: Path, rows: np.ndarray) -> ProfileTable:
+    """Those of some `rows` of the observations at `path`."""
+    with Observations(path) as file:
+        latitudes = file.coordinate("lat")[rows]
+    table = _read_table(channels, -90, 90, path, lambda lat, _: np.isin(lat, latitudes))
+    return table.take(np.flatnonzero(np.isin(table.profile, rows)))
+
+
 def _read_table(
     channels: Sequence[ChannelInputs],
     south: float,

@@ -10,31 +10,33 @@ from argomle.config import Config, load_config
 from argomle.errors import ArgomleError
 from argomle.estimators.cellwise.group import CellwiseGroup
 from argomle.estimators.cellwise.level import ANOMALIES, VariableLevel
+from argomle.estimators.pooled.group import OVERVIEW, PooledGroup
 from argomle.field.grid import Tile
 from argomle.field.levels import Level
 from argomle.gp.dense import covariance
 from argomle.gp.sample import as_points, split
 from argomle.mapping.cellwise.cell_model import CellModel
+from argomle.model.channel import Channel
 from argomle.products.observations import stored_name
 from argomle.products.report.canvas import render
 from argomle.products.report.contents import Contents, Correlations
-from argomle.products.report.of_fits import CellCorrelation, Lags
+from argomle.products.report.of_fits import CellCorrelation
 from argomle.products.report.page import FIGURES, REPORT, Page, write_report
-from argomle.products.report.parts import Picture, number
+from argomle.products.report.parts import Picture
 from argomle.products.report.reading import Fields, Product
 from argomle.products.report.sources import Sources, open_sources
 from argomle.runner.session import Session, counting
+from argomle.stages.groups import FitGroup
 from argomle.stages.levels import OBSERVATIONS
 from argomle.stages.observations import IngestedObservations, as_stored, input_changes
+from argomle.stages.report_pairs import MOST_BLOCKS, MOST_POINTS, correlation_at_node, lags_of, pairs_of
 
 SIMULATED_FLOATS, TRUTH = "dac/simulated", "truth.nc"
 TEMPERATURE_ALONE = "temperature-alone"  # in the demo's output: the run whose parameters are compared with the truth
 _NO_ANOMALIES = (
-    "Fitted against empirical correlation is left out. It needs observations.nc, the anomalies under work/, "
+    "Fitted against empirical correlation is left out. It needs observations.nc, the checkpoints under work/, "
     "and the settings that climatology.nc was made with."
 )
-_MOST_BLOCKS, _MOST_POINTS = 24, 500  # of a cell, and of each block
-_BINS, _FEWEST_PAIRS = 12, 10
 
 
 def make_report(session: Session, truth: Path | None = None) -> None:
@@ -81,37 +83,47 @@ def _draw(picture: Picture) -> tuple[str, bytes]:
 
 def correlations_in(sources: Sources, config: Config | None = None) -> Correlations:
     """Without `config`, the settings are those that the folder's climatology records."""
-    levels = {}
+    groups = {}
     with contextlib.suppress(ArgomleError):
         if sources.folder and "climatology" in sources.products:
             recorded = sources.products["climatology"].recorded("config")
             config = config or load_config(recorded | {"output": str(sources.folder.absolute())})
-            cellwise = [group.level for group in as_stored(config).groups if isinstance(group, CellwiseGroup)]
-            levels = {(stored_name(level.variable), level.vertical): level for level in cellwise}
-    return partial(_correlations, levels, sources)
+            groups = {
+                (stored_name(channel.variable), channel.level): (group, channel)
+                for group in as_stored(config).groups
+                for channel in group.channels
+            }
+    return partial(_correlations, groups, sources)
 
 
 def _correlations(
-    levels: dict[tuple[str, Level], VariableLevel], sources: Sources, fit: Fields
+    groups: dict[tuple[str, Level], tuple[FitGroup, Channel]], sources: Sources, fit: Fields
 ) -> list[CellCorrelation]:
-    """At three sound cells with plenty of data, from low to high variance."""
-    level = levels.get((fit.variable, fit.level))
-    if not level or sources.fit_keys("climatology").get(level.name) != level.fit.key or not level.mean.has(ANOMALIES):
-        sources.notes.append(_NO_ANOMALIES)
-        return []
+    if (fit.variable, fit.level) in groups:
+        group, channel = groups[fit.variable, fit.level]
+        if sources.fit_keys("climatology").get(channel.name) == group.fit.key:
+            if isinstance(group, CellwiseGroup) and group.level.mean.has(ANOMALIES):
+                return [_cell_correlation(group.level, tile, fit) for tile in _typical_cells(fit)]
+            if isinstance(group, PooledGroup) and group.cells.has(OVERVIEW) and all(group.finished_tiles() or [False]):
+                at_nodes = (correlation_at_node(group, channel, tile) for tile in _typical_cells(fit))
+                return list({(node.lat, node.lon): node for node in at_nodes if node}.values())
+    sources.notes.append(_NO_ANOMALIES)
+    return []
+
+
+def _typical_cells(fit: Fields) -> list[Tile]:
+    """Three sound cells with plenty of data, from low to high variance."""
     choices = fit.has_status("ok"), fit.has_status("weakly_identified"), fit.fitted
     sound, counts = next(cells for cells in choices if cells.any()), fit.read("n_obs")
     cells = np.flatnonzero(sound & (counts >= np.median(counts[sound])))
-    fields = {name: fit.read(name).ravel() for name in fit.parameters}
-    cells = cells[np.argsort(fields["phi"][cells])][np.unique((np.array([0.1, 0.5, 0.9]) * len(cells)).astype(int))]
-    tiles = [Tile(*divmod(int(cell), level.grid.n_lon), 1, 1) for cell in cells]
-    return [
-        _cell_correlation(level, tile, {name: float(values[cell]) for name, values in fields.items()})
-        for cell, tile in zip(cells, tiles, strict=True)
+    cells = cells[np.argsort(fit.read("phi").ravel()[cells])][
+        np.unique((np.array([0.1, 0.5, 0.9]) * len(cells)).astype(int))
     ]
+    return [Tile(*divmod(int(cell), counts.shape[1]), 1, 1) for cell in cells]
 
 
-def _cell_correlation(level: VariableLevel, tile: Tile, parameters: dict[str, float]) -> CellCorrelation:
+def _cell_correlation(level: VariableLevel, tile: Tile, fit: Fields) -> CellCorrelation:
+    parameters = {name: fit.read(name)[tile.cells].item() for name in fit.parameters}
     around, (lat, lon) = level.neighbourhood(tile), (centre.item() for centre in level.grid.centres(tile))
     cell, model = CellModel(around, lat, lon), around.model
     index = cell.index
@@ -119,31 +131,10 @@ def _cell_correlation(level: VariableLevel, tile: Tile, parameters: dict[str, fl
     points = as_points(model, cell.coordinates, values, **around.noise(index))
     slots, blocks, pairs = model._slot_values(model._log_free(parameters)), split(points, around.blocks[index]), []
     white = parameters["sigma"] ** 2 if model._noise.white or model.needs_errors else 0
-    for members in sorted(blocks, key=len)[-_MOST_BLOCKS:]:
-        members = members[:_MOST_POINTS]  # in order of time, so close pairs are kept
-        (north, east, days), y = points[:3, members], values[members]
-        expected, (i, j) = covariance(model, slots, points[:, members]), np.triu_indices(len(members), 1)
+    for members in sorted(blocks, key=len)[-MOST_BLOCKS:]:
+        members = members[:MOST_POINTS]  # in order of time, so close pairs are kept
+        expected = covariance(model, slots, points[:, members])
         variance = np.mean(values**2) if model.heavy_tailed else expected[0, 0] + white  # heavy tails may have none
-        separations = np.hypot(north[i] - north[j], east[i] - east[j]), abs(days[i] - days[j])
-        pairs.append([*separations, y[i] * y[j], (y[i] ** 2 + y[j] ** 2) / 2, expected[i, j] / variance])
-    distance, lag, *moments = np.concatenate(pairs, axis=1)
+        pairs.append(pairs_of(points[:, members], values[members], expected / variance))
     units = "km" if level.config.model.metric == "km" else "degrees"
-    if not model.time or not len(lag):
-        return CellCorrelation(
-            lat, lon, len(index), [_binned(f"distance ({units})", distance, *moments)] * (1 + model.time)
-        )
-    soon, near = np.quantile(lag, 0.15), np.quantile(distance, 0.1)
-    lags = [
-        _binned(f"{units} apart, within {number(soon, 2)} days", *(v[lag <= soon] for v in (distance, *moments))),
-        _binned(f"days apart, within {number(near, 2)} {units}", *(v[distance <= near] for v in (lag, *moments))),
-    ]
-    return CellCorrelation(lat, lon, len(index), lags)
-
-
-def _binned(label: str, lag: np.ndarray, product: np.ndarray, square: np.ndarray, fitted: np.ndarray) -> Lags:
-    """Bins are narrowest at short lags, and end before the few pairs that span the whole window."""
-    edges = (np.quantile(lag, 0.85) if len(lag) else 0) * np.linspace(0, 1, _BINS + 1)[1:] ** 1.5
-    bins = np.searchsorted(edges, lag)
-    sums = np.array([np.bincount(bins, v, _BINS + 1)[:_BINS] for v in (None, lag, product, square, fitted)])
-    count, lag, product, square, fitted = sums[:, (sums[0] >= _FEWEST_PAIRS) & (sums[3] > 0)]
-    return Lags(label, lag / count, product / square, fitted / count)
+    return CellCorrelation(lat, lon, len(index), lags_of(pairs, units, model.time))

@@ -17,7 +17,7 @@ from argomle.runner.session import Session
 from argomle.runner.tasks import Task
 from argomle.stages.base import tile_tasks
 from argomle.stages.groups import FitGroup, Use
-from argomle.stages.levels import read_table
+from argomle.stages.levels import read_table_of
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.predict import points_by_tile
 
@@ -81,8 +81,7 @@ def _skill(variable: str, profile: np.ndarray, residual: np.ndarray, width: np.n
 
 class _Trial:
     def __init__(self, group: FitGroup, path: Path, rows: np.ndarray) -> None:
-        table = read_table(group.inputs, path=path)
-        self.table: ProfileTable = table.take(np.flatnonzero(np.isin(table.profile, rows)))
+        self.table: ProfileTable = read_table_of(group.inputs, path, rows)
         self.group = group
         places = [column.tolist() for column in (self.table.lat, self.table.lon, self.table.days)]
         self.store = group.derived("new-profiles", {"points": digest(places)})

@@ -32,14 +32,37 @@ def verdict(observations: IngestedObservations, product: Any) -> list[str]:
         else:
             for number, channel in enumerate(channels):
                 lines += _lines(observations, channel.label, [channel], status[[number]], product, number)
+        if _is_fitted_with_others(observations, channels[0]):
+            lines += _undetermined_together(observations, variable, channels[0].prefix, product)
         lines += notes_on_fit([inputs for inputs in observations.levels if inputs.variable == variable])
     if not anything:
         raise InputError("\n".join(["no cell could be fitted.", *lines]))
     return lines + observations.estimator.warnings("run")
 
 
-def _undetermined(parameters: list[str], prefix: str, product: Any, levels: int | slice) -> list[str]:
-    """Status `ok` speaks for phi and the three ranges. These are the other parameters of the covariance."""
+def _is_fitted_with_others(observations: IngestedObservations, channel: Channel) -> bool:
+    return len(observations.group_of[channel].channels) > 1
+
+
+def _undetermined_together(observations: IngestedObservations, variable: str, prefix: str, product: Any) -> list[str]:
+    """Channels that share their parameters would repeat each other, so a variable gets one line."""
+    doubts = _doubtful_cells(observations, prefix, product, slice(None))
+    names = [name for name, kinds in doubts.items() if any(kinds.values())]
+    return [f"{variable}: at a bound or undetermined in some ok cells: {', '.join(names)}."] if names else []
+
+
+def _undetermined(observations: IngestedObservations, prefix: str, product: Any, levels: int | slice) -> list[str]:
+    lines = []
+    for name, kinds in _doubtful_cells(observations, prefix, product, levels).items():
+        if how := [f"{words} in {count:,}" for words, count in kinds.items() if count]:
+            lines.append(f"  {name} is {' and '.join(how)} of the ok cells")
+    return lines
+
+
+def _doubtful_cells(
+    observations: IngestedObservations, prefix: str, product: Any, levels: int | slice
+) -> dict[str, dict[str, int]]:
+    """Status `ok` speaks for phi and the three ranges. These counts are for the other parameters of the covariance."""
 
     def read(ending: str) -> np.ndarray:
         """Zeros for a field that the estimator does without."""
@@ -50,14 +73,12 @@ def _undetermined(parameters: list[str], prefix: str, product: Any, levels: int 
 
     ok = read("status") == Status.OK
     bits = read("at_bound")
-    lines = []
-    for bit, parameter in enumerate(parameters):
+    counts = {}
+    for bit, parameter in enumerate(observations.config.model.build().parameters):
         bound = ok & (bits >> bit & 1 > 0)
-        loose = ok & ~bound & (read(f"{parameter}_log_se") > 1)
-        kinds = {"at a bound": bound, "undetermined": loose}
-        if how := [f"{words} in {cells.sum():,}" for words, cells in kinds.items() if cells.any()]:
-            lines.append(f"  {parameter} is {' and '.join(how)} of the ok cells")
-    return lines
+        loose = ok & ~bound & (read(f"{parameter.name}_log_se") > 1)
+        counts[parameter.name] = {"at a bound": int(bound.sum()), "undetermined": int(loose.sum())}
+    return counts
 
 
 def _unused_covariates(
@@ -103,8 +124,8 @@ def _lines(
     if lost:
         inland = ", as when far from open water" * config.window.by_sea
         lines.append(f"  left out for want of a mean{inland}: {lost:,} observations")
-    parameters = [parameter.name for parameter in config.model.build().parameters]
-    lines += _undetermined(parameters, channels[0].prefix, product, levels)
+    if not _is_fitted_with_others(observations, channels[0]):
+        lines += _undetermined(observations, channels[0].prefix, product, levels)
     lines += _unused_covariates(config.mean.covariate_names, channels[0].prefix, status, product, levels)
     failed = [channel for channel, cells in zip(channels, status, strict=True) if (cells == Status.FAILED).any()]
     causes = sum((observations.group_of[channel].failures(channel) for channel in failed), Counter[str]())

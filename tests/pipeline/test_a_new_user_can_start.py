@@ -24,9 +24,13 @@ def test_the_initial_file_loads_and_shows_every_default(tmp_path):
         CliRunner().invoke(app, ["init", str(path)], catch_exceptions=False)
 
 
-@pytest.mark.parametrize("name", ["global", "kuusela-stein", "regional"])
-def test_the_ready_configurations_load(name):
-    assert argomle.load_config(ROOT / "configs" / f"{name}.yaml").input.levels == [10, 300, 1500]
+@pytest.mark.parametrize(
+    ("name", "estimator", "levels"),
+    [("global", "pooled", 58), ("kuusela-stein", "classic", 3), ("regional", "pooled", 3)],
+)
+def test_the_ready_configurations_load(name, estimator, levels):
+    config = argomle.load_config(ROOT / "configs" / f"{name}.yaml")
+    assert (config.estimator, len(config.input.levels)) == (estimator, levels)
 
 
 def test_help_imports_nothing_heavy():

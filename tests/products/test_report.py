@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from PIL import Image
+from pipeline.project import Project, simulated_table
 
 from argomle.cluster.backend import Serial
 from argomle.config import load_config
@@ -162,8 +163,14 @@ def test_calibration_read_in_chunks_gives_the_coverage_of_the_table(whole, monke
         assert (found.sum(), found[5:-5].sum() / found.sum()) == (row["n"], pytest.approx(row["coverage_95"]))
 
 
-def test_fitted_correlation_follows_the_empirical_one(whole):
-    with open_sources(whole.output) as sources:
+@pytest.mark.parametrize("estimator", ["classic", "pooled"])
+def test_fitted_correlation_follows_the_empirical_one(whole, estimator, tmp_path):
+    output = whole.output
+    if estimator == "pooled":
+        project = Project(tmp_path, simulated_table(), estimator="pooled")
+        project.do("run")
+        output = project.out
+    with open_sources(output) as sources:
         cells = report.correlations_in(sources)(sources.products["climatology"].at("temp", 10))
     curves = [lags for cell in cells for lags in cell.lags]
     assert curves and all(lags.fitted[0] > lags.fitted[-1] for lags in curves)

@@ -53,6 +53,10 @@ class CellCorrelation(NamedTuple):
     lags: Sequence[Lags]  # in space and, if the model has it, in time
 
 
+def _is_pooled(fit: Fields) -> bool:
+    return bool(fit.product.recorded("config").get("estimator") == "pooled")
+
+
 def colours_of(parameter: str) -> str:
     return next((colours for start, colours in _COLOURS.items() if parameter.startswith(start)), "deep_r")
 
@@ -91,6 +95,7 @@ def recovery(frame: Frame, fit: Fields, truth: Fields) -> Picture:
         "Left, the parameters that made the simulated ocean. Beside them, on the same colours, what was recovered "
         "from the floats alone. Neighbouring cells share most of their data, so errors come in patches."
     )
+    caption += " `pooled` fits ranges by regions of 12° × 24°, so it smooths what varies within one." * _is_pooled(fit)
     return frame.maps("truth", "True against recovered parameters", caption, panels, 2 + (truth.product.grid == grid))
 
 
@@ -112,6 +117,11 @@ def summary(fit: Fields) -> Table:
         f"Cells fitted: {fitted.sum():,}. A parameter is undetermined where it is at a bound, the standard "
         f"error of its logarithm is over 1, {prior}or the fit did not converge."
     )
+    if _is_pooled(fit):
+        caption += (
+            " Ranges and the shares of the variance are fitted by region, for all the variables and levels of a band"
+            " of pressure. Only the size of the variance is each level's own."
+        )
     if "interval_scale" in fit and np.isfinite(scale := fit.read("interval_scale")).any():
         caption += (
             f" Intervals for new measurements are Student's t, typically of {np.nanmedian(scale):.2f} standard "
@@ -140,6 +150,10 @@ def prior_shares(frame: Frame, fit: Fields) -> Iterator[Picture]:
         "Pale: the cell's own floats decide. Dark: they say little, and the estimate is that of the region, "
         "as learnt from this run's data."
     )
+    if _is_pooled(fit):
+        caption = (
+            "Pale: the region's floats decide. Dark: they say little, and the estimate is near a fixed, wide prior."
+        )
     if panels:
         yield frame.maps("prior", "How much is the prior's", caption, panels[:6], frame.columns_for(len(panels)))
 
@@ -205,7 +219,7 @@ def correlation(frame: Frame, cells: Sequence[CellCorrelation]) -> Picture:
             ]
             charts.append(Chart(f"{place(cell.lat, cell.lon)}, n = {cell.n_obs:,}", label, "correlation", curves))
     caption = (
-        "Cells of low, middling and high variance. Points: the correlation of pairs of anomalies, in bins. Line: "
+        "Windows of low, middling and high variance. Points: the correlation of pairs of anomalies, in bins. Line: "
         "what the model expects of the same pairs. Removing the mean from a short record pulls the points down."
     )
     return frame.charts("correlation", "Fitted against empirical correlation", caption, charts, max(len(cells), 2), 260)

@@ -186,17 +186,19 @@ class Contents(Subject):
     def _validation(self, variable: str, pits: dict[str, np.ndarray]) -> Section:
         label, shown, rows = self.label(variable), self._shown(variable), self.scores(variable)
         section = Section("Cross-validation" + f": {label}" * (len(self.variables) > 1))
-        joint = self.config.get("mean", {}).get("joint", False)
         section.lead = skill.verdict(rows) if rows else ""
         if chosen := [row for row in rows if skill.level_of(row) in shown]:
             first = [row for row in chosen if skill.level_of(row) == skill.level_of(chosen[0])]
             titles = self.titles(variable, skill.level_of(chosen[0]))
             section.parts += [
                 skill.scores_picture(*titles, self.units_of_errors(variable), first),
-                skill.scores(chosen, joint),
+                skill.scores(chosen, self.config),
             ]
         if len(chosen) < len(rows):
-            section.parts += [skill.scores(rows, joint, folded=True), skill.skill_with_depth(variable, label, rows)]
+            section.parts += [
+                skill.scores(rows, self.config, folded=True),
+                skill.skill_with_depth(variable, label, rows),
+            ]
         section.parts += skill.calibration(*self.titles(variable, None), pits)
         return section
 

@@ -53,10 +53,6 @@ class CellCorrelation(NamedTuple):
     lags: Sequence[Lags]  # in space and, if the model has it, in time
 
 
-def _is_pooled(fit: Fields) -> bool:
-    return bool(fit.product.recorded("config").get("estimator") == "pooled")
-
-
 def colours_of(parameter: str) -> str:
     return next((colours for start, colours in _COLOURS.items() if parameter.startswith(start)), "deep_r")
 
@@ -95,7 +91,9 @@ def recovery(frame: Frame, fit: Fields, truth: Fields) -> Picture:
         "Left, the parameters that made the simulated ocean. Beside them, on the same colours, what was recovered "
         "from the floats alone. Neighbouring cells share most of their data, so errors come in patches."
     )
-    caption += " `pooled` fits ranges by regions of 12° × 24°, so it smooths what varies within one." * _is_pooled(fit)
+    caption += (
+        " `pooled` fits ranges by regions of 12° × 24°, so it smooths what varies within one." * fit.product.is_pooled
+    )
     return frame.maps("truth", "True against recovered parameters", caption, panels, 2 + (truth.product.grid == grid))
 
 
@@ -117,7 +115,7 @@ def summary(fit: Fields) -> Table:
         f"Cells fitted: {fitted.sum():,}. A parameter is undetermined where it is at a bound, the standard "
         f"error of its logarithm is over 1, {prior}or the fit did not converge."
     )
-    if _is_pooled(fit):
+    if fit.product.is_pooled:
         caption += (
             " Ranges and the shares of the variance are fitted by region, for all the variables and levels of a band"
             " of pressure. Only the size of the variance is each level's own."
@@ -150,7 +148,7 @@ def prior_shares(frame: Frame, fit: Fields) -> Iterator[Picture]:
         "Pale: the cell's own floats decide. Dark: they say little, and the estimate is that of the region, "
         "as learnt from this run's data."
     )
-    if _is_pooled(fit):
+    if fit.product.is_pooled:
         caption = (
             "Pale: the region's floats decide. Dark: they say little, and the estimate is near a fixed, wide prior."
         )
@@ -217,7 +215,11 @@ def correlation(frame: Frame, cells: Sequence[CellCorrelation]) -> Picture:
                 Curve(lag, fitted, names[0]),
                 Curve(lag, empirical, names[1], INK, "points"),
             ]
-            charts.append(Chart(f"{place(cell.lat, cell.lon)}, n = {cell.n_obs:,}", label, "correlation", curves))
+            charts.append(
+                Chart(
+                    f"{place(round(cell.lat, 2), round(cell.lon, 2))}, n = {cell.n_obs:,}", label, "correlation", curves
+                )
+            )
     caption = (
         "Windows of low, middling and high variance. Points: the correlation of pairs of anomalies, in bins. Line: "
         "what the model expects of the same pairs. Removing the mean from a short record pulls the points down."

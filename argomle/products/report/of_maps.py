@@ -25,9 +25,9 @@ def one_map(frame: Frame, maps: Fields, time: int | None = None, anomaly: bool =
     else:
         return
     date, error = to_times(days[index]).astype("datetime64[D]"), maps.read("error", time=index)
-    borrowed = (
-        np.isin(maps.read("borrowed", time=index), _BORROWED) if "borrowed" in maps else np.zeros(grid.shape, bool)
-    )
+    borrowed = np.zeros(grid.shape, bool)
+    if "borrowed" in maps and not maps.product.is_pooled:  # there, every cell has its region's parameters
+        borrowed = np.isin(maps.read("borrowed", time=index), _BORROWED)
     title, scale = ("Anomaly", "balance") if anomaly else ("Map", "thermal")
     panels = [
         Panel(

@@ -44,6 +44,10 @@ class Product:
         """One of the JSON attributes; empty if the product lacks it."""
         return json.loads(self.data.attrs.get(f"argomle_{name}", "{}"))
 
+    @property
+    def is_pooled(self) -> bool:
+        return bool(self.recorded("config").get("estimator") == "pooled")
+
     def axis(self, name: str) -> np.ndarray:
         """Times are in days since 1950."""
         values = np.atleast_1d(self.data[name].values)

@@ -1,7 +1,8 @@
 """The tables and pictures of the cross-validation. Floats that the fit never saw come first: they are the fair test."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -123,8 +124,8 @@ def scores_picture(name: str, label: str, units: str, rows: Sequence[Row]) -> Pi
     return Picture(f"{name}-scores", "How well it predicts", caption, partial(draw_charts, label, charts, 3))
 
 
-def scores(rows: Sequence[Row], joint: bool, folded: bool = False) -> Table:
-    """Of one variable, whose mean may have been fitted `joint`ly."""
+def scores(rows: Sequence[Row], config: Mapping[str, Any], folded: bool = False) -> Table:
+    """Of one variable, in a run with the settings `config`."""
     reference = {(level_of(row), row["scheme"]): row["rmse"] for row in rows if row["model"] == "reference"}
     rows, cells = sorted(rows, key=lambda row: list(_SCHEMES).index(row["scheme"])), []
     for row in rows:
@@ -141,11 +142,14 @@ def scores(rows: Sequence[Row], joint: bool, folded: bool = False) -> Table:
         "Lower RMSE and log score are better. What is withheld has no part in the mean or the fit. Leaving out an "
         "observation or a float does not refit the parameters"
     )
-    caption += (
-        ". It refits the mean of the fitted model alone, so in those tests the other two have an unfair advantage."
-        if joint
-        else " or the mean."
-    )
+    if not config.get("mean", {}).get("joint"):
+        caption += " or the mean."
+    elif config.get("estimator") == "pooled":
+        caption += ". It does refit the mean, which all three models share."
+    else:
+        caption += (
+            ". It refits the mean of the fitted model alone, so in those tests the other two have an unfair advantage."
+        )
     strong = [index for index, row in enumerate(rows) if row["model"] == MODELS[0]]
     return Table("Scores at every level" if folded else "Scores", caption, head, cells, 2, strong, folded)
 

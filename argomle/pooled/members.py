@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import expit
 
 from argomle.field.sphere import KM_PER_DEGREE
-from argomle.gp.kernels import Correlation, gaussian, tail_of
+from argomle.gp.kernels import Correlation, exponential, tail_of
 from argomle.mapping.random_field import RandomFields
 from argomle.pooled.blending import Fit, Say, error_correlation, normalised, says
 from argomle.pooled.kriging import Alike, BandSystem, NodeKriging, Targets
@@ -101,7 +101,7 @@ class DrawnOcean:
         for number in np.flatnonzero(shares).tolist():
             north = np.full(len(lat), WIDTHS[number] * self.fit.settings.window.reach_km / KM_PER_DEGREE)
             ranges = np.column_stack([north, north / (np.cos(np.radians(lat)) + 1e-9), np.full(len(lat), days)])
-            drawn = self.random.correlated(_SHARED + number, gaussian, np.column_stack(targets[:3]), ranges)
+            drawn = self.random.correlated(_SHARED + number, exponential, np.column_stack(targets[:3]), ranges)
             total += shares[number] ** 0.5 * drawn
         return total
 

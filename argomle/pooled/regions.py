@@ -195,8 +195,10 @@ def _fit_band(
     doubt = score.uncertainty(best.x, _ROWS_FOR_ERRORS)
     log_se, prior_share = _standard_errors(settings, doubt, prior)
     scale, freedom = np.transpose(_tails(settings, FloatScore(settings.model, windows), best.x))
-    at_bound = 1.0 * ((best.x <= prior.lower) | (best.x >= prior.upper))
     n_obs = sum(window.weights.sum() for window in windows)
+    # The parameters suit these floats better than they will suit others. Takeuchi's criterion says by how much.
+    scale *= np.exp(np.vdot(covariance(doubt.information + prior.precision), doubt.scatter) / n_obs)
+    at_bound = 1.0 * ((best.x <= prior.lower) | (best.x >= prior.upper))
     fit = _BandFit(best.x, log_se, prior_share, at_bound, n_obs, best.n_eval, best.converged, scale, 1 / freedom)
     return fit, _Start(best.x, doubt.information + prior.precision)
 

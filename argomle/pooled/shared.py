@@ -17,10 +17,10 @@ from argomle.pooled.fitted import Node
 from argomle.pooled.lattice import node_lattice
 from argomle.pooled.windows import Surroundings
 
-WIDTHS = np.array([1.2, 2.5, 5.0, 10.0, np.inf])  # of Gaussian correlations, in window radii
-_DAYS = 10 * 1.6 ** np.arange(7)  # and the widths in time that are tried
-_LAGS = 4  # months
-_APART = 1.3 ** np.arange(1, 16)  # edges of the classes of distance, in window radii. Nearer nodes predict each other
+WIDTHS = np.array([2.5, 5.0, 10.0, np.inf])  # of exponential correlations, in window radii
+_DAYS = 10 * 1.6 ** np.arange(7)  # and the ranges in time that are tried, from one cycle of a float
+_LAGS = 2  # months
+_APART = 2 * 1.3 ** np.arange(13)  # edges of the classes of distance, in window radii. Nearer nodes predict each other
 _EVIDENCE = 12.0  # the chi-square by which a shared error has to beat none
 _LARGEST = 4.0  # standard deviations, to which a wild error is cut down
 _MOST_SHARED = 0.8
@@ -78,7 +78,7 @@ def _between_months(days: float) -> np.ndarray:
     """For each lag, the correlation of two times that lie anywhere in their months."""
     within = np.linspace(-1, 1, 41)
     apart = (np.arange(_LAGS)[:, None] + within) * calendar.YEAR / 12
-    return np.average(np.exp(-0.5 * np.square(apart / days)), axis=1, weights=1 - np.abs(within))
+    return np.average(np.exp(-np.abs(apart) / days), axis=1, weights=1 - np.abs(within))
 
 
 def _products(errors: MonthlyErrors, radius_km: float) -> np.ndarray:
@@ -93,7 +93,7 @@ def _products(errors: MonthlyErrors, radius_km: float) -> np.ndarray:
     kept = slice(None, None, -(-len(places) // _MOST_NODES))
     radii = kilometres_apart(*places[kept].T).ravel() / radius_km
     classes = np.digitize(radii, _APART)
-    correlations = np.exp(-0.5 * np.square(radii / WIDTHS[:, None], dtype=np.float32))
+    correlations = np.exp(-radii / WIDTHS[:, None], dtype=np.float32)
 
     def pairs(values: np.ndarray, lag: int) -> np.ndarray:
         return (values[: len(values) - lag, kept].T @ values[lag:, kept]).ravel()
@@ -116,17 +116,19 @@ def shared_error(errors: MonthlyErrors, band: int, radius_km: float) -> SharedEr
         return none
     # The variables' errors are much alike, so they count as one.
     sums = np.mean([_products(MonthlyErrors(*(column[rows] for column in errors)), radius_km) for rows in series], 0)
-    known = sums[..., 1] > 0
-    if not known.any():
+    sums = sums[:, (sums[..., 1] > 0).all(axis=0)]
+    if not sums.size:
         return none
-    chance = np.sqrt(sums[known, 1])
-    products = sums[known, 0] / chance
-    fits = [
-        nnls((sums[..., 2:] * _between_months(days)[:, None, None])[known] / chance[:, None], products)
-        for days in _DAYS
-    ]
-    best = int(np.argmin([misfit for _, misfit in fits]))
-    shares, misfit = fits[best]
-    if products @ products - misfit**2 < _EVIDENCE:
+    chance = np.sqrt(sums[..., 1])
+    products = sums[..., 0] / chance
+    expected = sums[..., 2:] / chance[..., None]
+    shares, misfit = nnls(expected[0], products[0])
+    if products[0] @ products[0] - misfit**2 < _EVIDENCE:
         return none
+    # Those are the shares in a month's mean. How much lasts to the next month tells how much of an instant that keeps.
+    if_lasting = expected[1] @ shares
+    lasting = products[1] @ if_lasting / (if_lasting @ if_lasting)
+    correlations = np.array([_between_months(days) for days in _DAYS])
+    best = np.abs(correlations[:, 1] / correlations[:, 0] - lasting).argmin()
+    shares /= correlations[best, 0]
     return SharedError(shares * min(1, _MOST_SHARED / shares.sum()), float(_DAYS[best]))

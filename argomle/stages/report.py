@@ -119,7 +119,7 @@ def _typical_cells(fit: Fields) -> list[Tile]:
     cells = cells[np.argsort(fit.read("phi").ravel()[cells])][
         np.unique((np.array([0.1, 0.5, 0.9]) * len(cells)).astype(int))
     ]
-    return [Tile(*divmod(int(cell), counts.shape[1]), 1, 1) for cell in cells]
+    return [Tile(*divmod(int(cell), fit.product.grid.n_lon), 1, 1) for cell in cells]
 
 
 def _cell_correlation(level: VariableLevel, tile: Tile, fit: Fields) -> CellCorrelation:

@@ -28,11 +28,11 @@ _TRIED = 3  # levels of each variable, of which the others are taken to be the l
 _PLACES = 12  # trials in all
 _MEAN_AS_KNOWN = (
     "Note: these errors take the mean as known, so they are too small where floats are few. "
-    "`estimator: joint` includes the mean's error."
+    "`estimator: pooled` and `estimator: joint` include the mean's error."
 )
 _TOO_SMALL = (
     "The classic estimator's covariance is too small where floats are few, and so are these errors. "
-    "`estimator: joint` mends that."
+    "`estimator: pooled` or `estimator: joint` mends that."
 )
 
 

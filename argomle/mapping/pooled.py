@@ -85,7 +85,6 @@ class PooledConditioned:
     is_own: bool  # whether the nodes were fitted to these observations
     ensemble: Ensemble
     given_mean: GivenMean | None = None
-    whole_floats: bool = False  # lofo leaves out all of a float's years at once, so that its offset is not in the mean
     shared: Sequence[SharedError] = ()  # for each band. Only members need them
     must_refit: bool = False  # the nodes were fitted with floats that have been withheld since
 
@@ -173,9 +172,7 @@ class PooledConditioned:
     def withholding(self, floats: np.ndarray) -> "PooledConditioned":
         profiles = self.observed.profiles._replace(withheld=np.isin(self.observed.profiles.floats, floats))
         observed = dataclasses.replace(self.observed, profiles=profiles)
-        return dataclasses.replace(
-            self, observed=observed, whole_floats=True, must_refit=self.is_own and bool(profiles.withheld.any())
-        )
+        return dataclasses.replace(self, observed=observed, must_refit=self.is_own and bool(profiles.withheld.any()))
 
     def _refitted(self, lat: np.ndarray, lon: np.ndarray) -> "PooledConditioned":
         fits = [refitted_near(*pair, lat, lon) for pair in zip(self.fits, self._surroundings, strict=True)]
@@ -204,7 +201,7 @@ class PooledConditioned:
         """As `crossing.left_out_errors` has them, and where the first fit has answered."""
         rows = np.searchsorted(self.observed.retained, scored)
         first, *others = (
-            crossing.left_out_errors(fit, surroundings, rows, schemes, self.is_own, self.whole_floats)
+            crossing.left_out_errors(fit, surroundings, rows, schemes, self.is_own)
             for fit, surroundings in zip(self.fits, self._surroundings, strict=True)
         )
         by_first = np.isfinite(first[0, 0, 0])

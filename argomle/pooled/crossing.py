@@ -59,7 +59,7 @@ class SheetTrial:
         system = LeftOutSystem(self.sheet.layout, self.settings.model, terms, z)
         return system, values - self.basis @ stored.coefficients, basis
 
-    def errors(self, schemes: Sequence[str], wanted: np.ndarray, whole_floats: bool = False) -> np.ndarray:
+    def errors(self, schemes: Sequence[str], wanted: np.ndarray) -> np.ndarray:
         """(scheme, model, residual or deviation, channel, row), at the rows that are `wanted`."""
         errors = np.zeros((len(schemes), 3, 2, len(self.sheet.channels), len(wanted)))
         for band in self.settings.bands_of(self.sheet.channels):
@@ -72,7 +72,7 @@ class SheetTrial:
                     (system.residuals(values), system.variances) if by_group else system.singly(values)
                 )
                 shift = system.mean_shifts(basis, residuals, by_group)[wanted]
-                if by_group and whole_floats:
+                if by_group and len(self.sheet.layout.blocks) > 1:
                     residuals, variances = system.across_blocks(values, self.sheet.groups)
                 of_scheme[FITTED, RESIDUAL, band.columns] += (residuals[wanted] * band.shares).T
                 of_scheme[FITTED, DEVIATION, band.columns] += np.outer(scales, np.sqrt(variances[wanted]))
@@ -170,17 +170,11 @@ def sheet_trials(surroundings: Surroundings, node: Node, is_own: bool) -> list[S
 
 
 def left_out_errors(
-    fit: Fit,
-    surroundings: Surroundings,
-    scored: np.ndarray,
-    schemes: Sequence[str],
-    is_own: bool,
-    whole_floats: bool = False,
+    fit: Fit, surroundings: Surroundings, scored: np.ndarray, schemes: Sequence[str], is_own: bool
 ) -> np.ndarray:
     """(scheme, model, residual or deviation, row, channel), for the rising rows `scored` of the table.
 
-    `is_own` says whether the nodes were fitted to this table. A float's other years stay in the mean, unless
-    `whole_floats` asks the fitted model to do without them.
+    `is_own` says whether the nodes were fitted to this table.
     """
     table = surroundings.table
     totals = _Totals(len(scored), fit.settings.n_channels, (len(schemes), 3, 2))
@@ -188,7 +182,7 @@ def left_out_errors(
         for trial in sheet_trials(surroundings, say.node, is_own):
             _, wanted, which = np.intersect1d(trial.sheet.rows, scored[say.places], True, return_indices=True)
             valid = trial.cleaned.observed[wanted].T
-            totals.add(say, trial.sheet.channels, which, trial.errors(schemes, wanted, whole_floats), valid)
+            totals.add(say, trial.sheet.channels, which, trial.errors(schemes, wanted), valid)
     return totals.result()
 
 

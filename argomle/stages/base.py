@@ -25,7 +25,8 @@ from argomle.runner.session import Session
 from argomle.runner.stage import Stage
 from argomle.runner.tasks import Task
 from argomle.stages.groups import FitGroup, Use
-from argomle.stages.observations import IngestedObservations, stored
+from argomle.stages.observations import IngestedObservations
+from argomle.stages.up_to_date import stored
 
 if TYPE_CHECKING:
     import xarray

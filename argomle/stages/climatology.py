@@ -22,7 +22,8 @@ from argomle.stages import own_units, sizes
 from argomle.stages.base import GridStage, missing_tiles
 from argomle.stages.given_model import describe_use, require_near_mean
 from argomle.stages.groups import Use
-from argomle.stages.observations import IngestedObservations, current, stored
+from argomle.stages.observations import IngestedObservations
+from argomle.stages.up_to_date import current, stored
 from argomle.stages.verdict import verdict
 
 

@@ -15,7 +15,8 @@ from argomle.runner.recipes import settings_of
 from argomle.runner.session import Session
 from argomle.stages.freshness import OtherSettings
 from argomle.stages.levels import OBSERVATIONS
-from argomle.stages.observations import IngestedObservations, stored
+from argomle.stages.observations import IngestedObservations
+from argomle.stages.up_to_date import stored
 
 _SECTIONS_OF_A_FIT = ("input", "grid", "window", "mean", "model")
 

@@ -15,7 +15,8 @@ from argomle.products.observations import Observations
 from argomle.runner.checkpoints import MemoryWorkspace, Result
 from argomle.runner.session import Session
 from argomle.stages.levels import OBSERVED, ChannelInputs, error_column, read_sample
-from argomle.stages.observations import IngestedObservations, check_usable, read_inputs
+from argomle.stages.observations import IngestedObservations
+from argomle.stages.up_to_date import check_usable, read_inputs
 
 
 def with_paths(config: Config, data: Any) -> tuple[Config, Any]:

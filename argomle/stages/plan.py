@@ -18,7 +18,7 @@ from argomle.runner.session import Session
 from argomle.stages import STAGES
 from argomle.stages.derived_tiles import planned_seconds
 from argomle.stages.maps import map_times
-from argomle.stages.observations import current
+from argomle.stages.up_to_date import current
 
 _BASE_BYTES = 600e6
 _BYTES_PER_PROFILE = 100

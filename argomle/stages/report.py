@@ -28,8 +28,9 @@ from argomle.products.report.sources import Sources, open_sources
 from argomle.runner.session import Session, counting
 from argomle.stages.groups import FitGroup
 from argomle.stages.levels import OBSERVATIONS
-from argomle.stages.observations import IngestedObservations, as_stored, input_changes
+from argomle.stages.observations import IngestedObservations
 from argomle.stages.report_pairs import MOST_BLOCKS, MOST_POINTS, correlation_at_node, lags_of, pairs_of
+from argomle.stages.up_to_date import as_stored, input_changes
 
 SIMULATED_FLOATS, TRUTH = "dac/simulated", "truth.nc"
 TEMPERATURE_ALONE = "temperature-alone"  # in the demo's output: the run whose parameters are compared with the truth

@@ -11,7 +11,8 @@ from argomle.runner.session import LOCK, read_journal
 from argomle.stages import PRODUCTS
 from argomle.stages.groups import FitGroup
 from argomle.stages.levels import OBSERVATIONS
-from argomle.stages.observations import IngestedObservations, as_stored, input_changes
+from argomle.stages.observations import IngestedObservations
+from argomle.stages.up_to_date import as_stored, input_changes
 
 _RECENT = 2000  # tiles whose times give the pace
 

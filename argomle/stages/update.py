@@ -21,7 +21,8 @@ from argomle.stages.base import missing_tiles
 from argomle.stages.climatology import Run
 from argomle.stages.freshness import OtherSettings, inputs_to_read
 from argomle.stages.maps import Map
-from argomle.stages.observations import IngestedObservations, as_ingested, as_stored, keeping_fit
+from argomle.stages.observations import IngestedObservations
+from argomle.stages.up_to_date import as_ingested, as_stored, keeping_fit
 from argomle.stages.update_intake import Intake, for_latest_months, unreadable_files
 from argomle.stages.update_plan import UpdatePlan
 from argomle.stages.update_products import Extensions, LaterMaps, describe_movement, describe_times

@@ -23,7 +23,8 @@ from argomle.runner.session import Session
 from argomle.stages.freshness import EXCLUSIONS, Inputs, saved_stamps
 from argomle.stages.levels import OBSERVATIONS
 from argomle.stages.maps import Map, map_times
-from argomle.stages.observations import READ_BEFORE, IngestedObservations, keeping_fit, read_changed_inputs
+from argomle.stages.observations import IngestedObservations
+from argomle.stages.up_to_date import READ_BEFORE, keeping_fit, read_changed_inputs
 from argomle.stages.update_changes import Changes, compare, last_regular_day
 from argomle.stages.update_plan import UPDATE, UPDATE_FOLDER, Schedule, UpdatePlan, UpdateWorkspace, schedule
 from argomle.stages.update_skill import score_new_profiles

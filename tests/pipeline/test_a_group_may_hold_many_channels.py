@@ -11,7 +11,7 @@ from argomle.estimators import ESTIMATORS
 from argomle.estimators.cellwise.estimator import Cellwise
 from argomle.mapping.sample import Sample, Withheld
 from argomle.stages.levels import read_table
-from argomle.stages.observations import as_stored
+from argomle.stages.up_to_date import as_stored
 
 SETTINGS = {
     "input": {"paths": ["floats.csv"], "variables": ["temp", "psal"], "levels": [10, 300]},

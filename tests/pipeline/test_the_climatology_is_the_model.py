@@ -12,7 +12,7 @@ from argomle import InputError
 from argomle.field import calendar
 from argomle.model.cellwise import CellwiseModel
 from argomle.model.channel import Channel
-from argomle.stages.observations import as_stored
+from argomle.stages.up_to_date import as_stored
 
 GRID = {"lat": [19, 20], "lon": [179, -179], "mask_land": False}
 TIMES = {"times": ["2015-06", "2016-08"]}

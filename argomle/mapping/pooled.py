@@ -219,7 +219,9 @@ class PooledConditioned:
         """`shared.monthly_errors` at the nodes in the tile, or beyond it at the grid's edge."""
         nodes = self.fits[0].nodes
         in_tile = self._in_tile(np.array([node.lat for node in nodes]), np.array([node.lon for node in nodes]))
-        return [monthly_errors(self._surroundings[0], nodes[one], self.is_own) for one in np.flatnonzero(in_tile)]
+        return [
+            monthly_errors(self._surroundings[0], nodes[one], self.is_own) for one in np.flatnonzero(in_tile).tolist()
+        ]
 
     def _in_tile(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """A place outside the grid counts for the cell that faces it."""

@@ -1,6 +1,5 @@
 """The covariance of each band in one region, from a sample of its windows."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -84,12 +83,6 @@ def sample_windows(surroundings: Surroundings, point: int) -> list[LocalWindow]:
         if sum(len(one.rows) for one in sample) >= ROWS:
             break
     return sample
-
-
-def _singly_without_ids(window: ScoredWindow) -> ScoredWindow:
-    """Where floats are not known, parameters that leave out single profiles predict better than those of boxes."""
-    starts = np.union1d(window.layout.group_starts, np.flatnonzero(window.groups < 0))
-    return window._replace(layout=dataclasses.replace(window.layout, group_starts=starts))
 
 
 def _scored_windows(settings: Settings, samples: list[FreshSheet], band: np.ndarray) -> list[ScoredWindow]:
@@ -184,7 +177,7 @@ def _fit_band(
 ) -> tuple[_BandFit, _Start]:
     """With where the next band may begin."""
     settings = surroundings.settings
-    score = FloatScore(settings.model, [*map(_singly_without_ids, windows)])
+    score = FloatScore(settings.model, windows)
     posterior = _Posterior(score, prior, surroundings)
     limits: dict[str, Any] = {
         "tolerance": _TOLERANCE,
@@ -194,7 +187,7 @@ def _fit_band(
     best = minimize(posterior, start.z, prior.lower, prior.upper, "bfgs", **limits)
     doubt = score.uncertainty(best.x, _ROWS_FOR_ERRORS)
     log_se, prior_share = _standard_errors(settings, doubt, prior)
-    scale, freedom = np.transpose(_tails(settings, FloatScore(settings.model, windows), best.x))
+    scale, freedom = np.transpose(_tails(settings, score, best.x))
     n_obs = sum(window.weights.sum() for window in windows)
     # The parameters suit these floats better than they will suit others. Takeuchi's criterion says by how much.
     scale *= np.exp(np.vdot(covariance(doubt.information + prior.precision), doubt.scatter) / n_obs)

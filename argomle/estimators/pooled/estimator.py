@@ -11,11 +11,10 @@ from argomle.estimators.base import Estimator, Trials
 from argomle.estimators.pooled.fields import TileFit
 from argomle.estimators.pooled.group import OVERVIEW, REGION_TABLE, SURVEYED, PooledGroup, patch_name
 from argomle.estimators.pooled.large_scales import ensure_shared_errors
+from argomle.estimators.pooled.overview import overview
 from argomle.estimators.pooled.survey import Survey, node_seconds
 from argomle.field.sphere import KM_PER_DEGREE
-from argomle.gp.status import Status
 from argomle.mapping.pooled import Observed
-from argomle.model.cells import SHALLOW
 from argomle.model.pooled import StoredTables, node_table, read_regions, region_table
 from argomle.pooled import regions
 from argomle.pooled.blending import Fit
@@ -54,7 +53,7 @@ class Pooled(Estimator[PooledGroup]):
             for tile, cost in group.blocks().items()
         ]
         session.run("describing the cells", "tiles", tasks)
-        session.run("finishing the fit", "", [Task(group.cells, OVERVIEW, _overview, (group,)) for group in groups])
+        session.run("finishing the fit", "", [Task(group.cells, OVERVIEW, overview, (group,)) for group in groups])
         if use == Use.ERRORS:
             ensure_shared_errors(session, groups)
 
@@ -200,23 +199,3 @@ def fit_patch(loaded: tuple[list[Fit], Observed], points: np.ndarray) -> Result:
 
 def _summarise(tile: TileFit, group: PooledGroup) -> Result:
     return group.packed(tile.arrays())
-
-
-def _overview(group: PooledGroup) -> Result:
-    """For each channel, the cells that are closed and those that are mapped; and its observations, and gross ones."""
-    by_sea = {name: closed_cells(inputs) for name, inputs in {one.sea_name: one for one in group.inputs}.items()}
-    closed = np.array([by_sea[inputs.sea_name] for inputs in group.inputs], np.int8)
-    if group.config.fitted:
-        with group.inputs[0].workspace.fitted() as stored:
-            for cells, channel in zip(closed, group.channels, strict=True):
-                cells[stored.field(channel, "_status") == Status.TOO_SHALLOW] = SHALLOW
-    mapped = np.zeros(closed.shape, np.int8)
-    for tile in group.blocks():
-        mapped[:, *tile.cells] = group.cells.read(tile.name).arrays["variant"] >= 0
-    counts = np.zeros((len(closed), 3), np.int32)
-    for part in group.patches().values():
-        for node in group.fits(part.points)[-1].nodes:
-            counts += np.column_stack([node.n_own, node.n_gross, node.n_spared])
-    dims = ("channel", "lat", "lon")
-    mapped *= closed == 0
-    return Result({"closed": (dims, closed), "mapped": (dims, mapped), "counts": (("channel", "count"), counts)})

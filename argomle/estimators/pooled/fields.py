@@ -75,12 +75,15 @@ class TileFit(NamedTuple):
 class CellFields:
     """One channel's fields. It is the `number`th of its group."""
 
-    def __init__(self, inputs: ChannelInputs, number: int, described: Sequence[Field], closed: np.ndarray) -> None:
+    def __init__(
+        self, inputs: ChannelInputs, number: int, described: Sequence[Field], closed: np.ndarray, mapped: np.ndarray
+    ) -> None:
         self.inputs = inputs
         self.config = inputs.config
         self.grid = inputs.grid
         self.number = number
         self.closed = closed
+        self.mapped = mapped
         self.fields: Fields = {}
         for field in described:
             shape = (12,) * bool(field.leading) + self.grid.shape
@@ -99,7 +102,7 @@ class CellFields:
                 if name not in summary:
                     summary[name] = np.full((*values.shape[:-2], *self.grid.shape), np.nan)
                 summary[name][..., *tile.cells] = values
-        summary["variant"][self.closed > 0] = -1
+        summary["variant"][~self.mapped] = -1
         status[self.closed == LAND] = Status.LAND
         status[self.closed == SHALLOW] = Status.TOO_SHALLOW
         self.fields["_borrowed"] = np.where(summary["variant"] < 0, NONE, REGIONAL)

@@ -296,12 +296,14 @@ class PooledGroup(FitGroup):
         inputs = self.inputs_of(channel)
         if unfinished:
             closed = closed_cells(inputs)
+            mapped = closed == 0
             summaries = self._finished_summaries(channel)
         else:
             closed = self.closed_cells(channel)
+            mapped = self.sources(channel) != NONE
             read = self.reader(self.cells, channel)
             summaries = ((tile, one.arrays) for tile in self._summarised if (one := read(tile.name)))
-        cells = fields.CellFields(inputs, self.channels.index(channel), self.describe(channel), closed)
+        cells = fields.CellFields(inputs, self.channels.index(channel), self.describe(channel), closed, mapped)
         return cells.filled(summaries, self.fits(np.empty(0)) if self.regions.has(REGION_TABLE) else [], unfinished)
 
     def variances(self, channel: Channel) -> Variances:

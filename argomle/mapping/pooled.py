@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -28,6 +29,7 @@ from argomle.pooled import blending, crossing, members
 from argomle.pooled.blending import Fit, Prediction
 from argomle.pooled.kriging import Targets
 from argomle.pooled.refitting import refitted_near
+from argomle.pooled.scales import t_quantile
 from argomle.pooled.settings import Settings
 from argomle.pooled.shared import SharedError, monthly_errors
 from argomle.pooled.windows import Surroundings, Table
@@ -118,18 +120,8 @@ class PooledConditioned:
 
     def _tails(self, lat: np.ndarray, lon: np.ndarray, by_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scale and the degrees of freedom of a new measurement's error, (place, channel)."""
-
-        def blended(fit: Fit, name: str) -> np.ndarray:
-            settings = fit.settings
-            of_variable = settings.variables == np.arange(fit.regions.interval_scale.shape[2])[:, None]
-            weights = (settings.bands[:, None] * of_variable).reshape(-1, settings.n_channels)
-            return fit.regions.at(name, lat, lon).reshape(len(lat), len(weights)) @ weights
-
-        scale, tail = (
-            np.where(by_first, blended(self.fits[0], name), blended(self.fits[-1], name))
-            for name in ("interval_scale", "interval_tail")
-        )
-        return scale, 1 / tail
+        first, last = (blending.tails_at(fit, lat, lon) for fit in (self.fits[0], self.fits[-1]))
+        return np.where(by_first, first.scale, last.scale), np.where(by_first, first.freedom, last.freedom)
 
     def _cells(
         self, tile: Tile, rows: np.ndarray, columns: np.ndarray, days: np.ndarray, covariates: Covariates
@@ -163,7 +155,7 @@ class PooledConditioned:
         scale, freedom = self._tails(points.lat, points.lon, by_first)
         value = self._value(prediction, targets)
         value[~self._is_mapped(*np.divmod(points.cell, self.grid.n_lon))] = np.nan
-        half_width = scale * _quantile(freedom, (1 + coverage) / 2) * prediction.new_error
+        half_width = scale * t_quantile(freedom, (1 + coverage) / 2) * prediction.new_error
         return Predicted(value, prediction.error + 0 * value, value - half_width, value + half_width)
 
     def error_correlation(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
@@ -219,9 +211,7 @@ class PooledConditioned:
         """`shared.monthly_errors` at the nodes in the tile, or beyond it at the grid's edge."""
         nodes = self.fits[0].nodes
         in_tile = self._in_tile(np.array([node.lat for node in nodes]), np.array([node.lon for node in nodes]))
-        return [
-            monthly_errors(self._surroundings[0], nodes[one], self.is_own) for one in np.flatnonzero(in_tile).tolist()
-        ]
+        return [monthly_errors(self._surroundings[0], node, self.is_own) for node in compress(nodes, in_tile)]
 
     def _in_tile(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """A place outside the grid counts for the cell that faces it."""
@@ -251,9 +241,3 @@ class PooledConditioned:
 
 def _without_covariates(targets: Targets) -> Targets:
     return targets._replace(covariates=targets.covariates[:, :1, :0])
-
-
-def _quantile(freedom: np.ndarray, probability: float) -> np.ndarray:
-    """Of Student's t. It is slow to work out, and its logarithm is smooth in 1 over the degrees of freedom."""
-    tails = np.linspace(1e-3, 0.5, 500)
-    return np.exp(np.interp(1 / freedom, tails, np.log(special.stdtrit(1 / tails, probability))))

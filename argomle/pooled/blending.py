@@ -9,6 +9,7 @@ from argomle.field.seaways import Seaways
 from argomle.pooled.fitted import Node, Regions
 from argomle.pooled.kriging import NodeKriging, Targets
 from argomle.pooled.lattice import node_lattice
+from argomle.pooled.scales import t_quantile
 from argomle.pooled.settings import Settings
 from argomle.pooled.windows import Surroundings
 
@@ -65,6 +66,31 @@ def normalised(totals: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return totals
 
 
+class LocalTails(NamedTuple):
+    """Of the Student t of a new measurement's error, (place, channel)."""
+
+    scale: np.ndarray
+    freedom: np.ndarray
+
+
+def tails_at(fit: Fit, lat: np.ndarray, lon: np.ndarray) -> LocalTails:
+    settings = fit.settings
+    regions = fit.regions
+    of_variable = settings.variables == np.arange(regions.interval_scale.shape[2])[:, None]
+    shares = (settings.bands[:, None] * of_variable).reshape(-1, settings.n_channels)
+    weights = regions.weights(lat, lon)
+    scale = weights.of(regions.interval_scale).reshape(len(lat), len(shares)) @ shares
+    tail = weights.of(regions.interval_tail).reshape(len(lat), len(shares)) @ shares
+    return LocalTails(scale, 1 / tail)
+
+
+def widening(fit: Fit, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """(place, channel): the factor on the errors with which ±1.96 of them holds 95% of the floats that are left out."""
+    places, which = np.unique(lat + 1j * lon, return_inverse=True)
+    scale, freedom = tails_at(fit, places.real, places.imag)
+    return (scale * t_quantile(freedom, 0.975) / 1.96)[which]
+
+
 class Prediction(NamedTuple):
     """Each is (target, channel), as in `Kriged`."""
 
@@ -85,7 +111,9 @@ def predict(fit: Fit, surroundings: Surroundings, targets: Targets) -> Predictio
             weight[say.places] += weights.T
             for total, name in zip(totals, Prediction._fields, strict=True):
                 total[say.places] += (weights * getattr(kriged, name)).T
-    return Prediction(*normalised(totals, weight))
+    prediction = Prediction(*normalised(totals, weight))
+    prediction.error[:] *= widening(fit, targets.lat, targets.lon)
+    return prediction
 
 
 def error_correlation(fit: Fit, seas: Sequence[Seaways], lat: np.ndarray, lon: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy.special import expit
 from argomle.field.sphere import KM_PER_DEGREE
 from argomle.gp.kernels import Correlation, exponential, tail_of
 from argomle.mapping.random_field import RandomFields
-from argomle.pooled.blending import Fit, Say, error_correlation, normalised, says
+from argomle.pooled.blending import Fit, Say, error_correlation, normalised, says, widening
 from argomle.pooled.kriging import Alike, BandSystem, NodeKriging, Targets
 from argomle.pooled.lattice import node_lattice
 from argomle.pooled.settings import Band
@@ -160,6 +160,7 @@ class Streams:
         for say in says(fit, surroundings.seas, targets.lat, targets.lon):
             self._add(say)
         normalised(self.error, self._weight)
+        self.error *= widening(fit, targets.lat, targets.lon)
         scale = 1 / np.where(self._band_weight > 0, self._band_weight, np.inf)
         self.shown *= scale[..., None]
         self.missed = np.array([ocean.field(band, *targets[:3]) for band in range(bands)])

@@ -54,3 +54,9 @@ def fit_tails(errors: np.ndarray, weights: np.ndarray) -> Tails:
     bounds = [(-3, 3), (np.log(2.2), np.log(200))]
     best = minimize(cost, usual, method="L-BFGS-B", jac="3-point", bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-7})
     return Tails(*np.exp(best.x))
+
+
+def t_quantile(freedom: np.ndarray, probability: float) -> np.ndarray:
+    """Of Student's t. It is slow to work out, and its logarithm is smooth in 1 over the degrees of freedom."""
+    tails = np.linspace(1e-3, 0.5, 500)
+    return np.exp(np.interp(1 / freedom, tails, np.log(special.stdtrit(1 / tails, probability))))

@@ -8,12 +8,14 @@ import pytest
 import xarray as xr
 from pipeline.project import MPIEXEC, SETTINGS, Project
 from plain import great_circle, noise, textured_signal
+from scipy import stats
 
 import argomle
 from argomle import InputError, gp
 from argomle.field import calendar
 from argomle.gp.left_out import FLAT_VARIANCE
 from argomle.model.pooled import PooledModel
+from argomle.pooled import blending
 from argomle.pooled.kriging import _periods
 from argomle.pooled.mean import MeanColumns
 from argomle.pooled.windows import Surroundings, Table
@@ -75,7 +77,11 @@ def test_at_a_node_a_prediction_equals_one_dense_formula(table):
 
     predicted = mapper.predict([node.lat], [node.lon], ["2016-07-01"])
     assert predicted.predicted.item() == pytest.approx(rows.temp.median() + weights @ values, abs=1e-5)
-    assert predicted.error.item() == pytest.approx(np.sqrt(scale * variance), rel=1e-5)
+    tails = blending.tails_at(fit, np.array([node.lat]), np.array([node.lon]))
+    quantile = stats.t.ppf(0.975, tails.freedom.item(), scale=tails.scale.item())
+    assert 1.96 * predicted.error.item() == pytest.approx(quantile * np.sqrt(scale * variance), rel=1e-5)
+    of_measurement = np.sqrt(scale * (variance + model.noise_variance(parameters)))
+    assert (predicted.upper - predicted.predicted).item() == pytest.approx(quantile * of_measurement, rel=1e-5)
 
 
 def test_units_and_the_extent_of_the_grid_change_nothing(table, mapper, maps):
@@ -162,6 +168,15 @@ def test_a_month_without_data_is_missing_whatever_lies_far_away(table):
     assert np.isfinite(alone.temp[:2]).all()
     assert np.isnan(alone.temp[2]).all()
     np.testing.assert_array_equal(alone.temp, beside.temp)
+
+
+def test_a_cell_far_from_every_profile_is_not_mapped(table):
+    rows = table[table.pres == 10]
+    grid = {"lat": [20, 21], "lon": [-172, -160], "mask_land": False}
+    product = fitted(rows, grid=grid, input={"levels": [10]}).climatology.squeeze()
+    enough = [(great_circle(rows.lat, rows.lon, 20.5, lon)[0] < 1000).sum() >= 30 for lon in product.lon.values]
+    assert 0 < sum(enough) < len(enough)
+    np.testing.assert_array_equal(product.temp_status != gp.Status.TOO_FEW_OBSERVATIONS, enough)
 
 
 def test_members_have_the_maps_errors_and_the_channels_correlation(table):

@@ -15,7 +15,7 @@ _NEARLY_WIDEST = 0.8  # of the widest radius: where the nodes' windows are small
 
 
 def _too_far(group: PooledGroup, inputs: ChannelInputs, in_doubt: np.ndarray) -> np.ndarray:
-    """The cells `in_doubt` that have too few profiles in their own widest window, though a node near them has enough."""
+    """Those of the cells `in_doubt` that have too few profiles in their own widest window."""
     settings = group.variants[0]
     too_far = np.zeros(in_doubt.shape, bool)
     if not in_doubt.any():

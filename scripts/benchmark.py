@@ -104,15 +104,16 @@ def against_peers(found, count, joint):
         peer([(x[:40], y[:40]) for x, y in years[0]])  # imports are not timed
         measured[name] = (*timed(lambda peer=peer: [peer(years[cell]) for cell in subset]), subset)
     rows, base = [], None
+    cold = measured["argomle, each cell cold"][0]
     for name, (taken, results, which) in measured.items():
         nll = np.array([likelihood(*found[cell]).value(z) for cell, (z, _) in zip(which, results, strict=True)])
         # Vecchia's cost grows with the number of observations, and the exact one with its cube.
         size = np.array([len(y) for _, y, _ in found]) if "Vecchia" in name else work
         total = taken * size.sum() / size[which].sum()
-        base = base or (total, nll)
-        rows.append({"method": name, "cells": len(which), "s/cell": total / len(work), "times slower": total / base[0]})
+        base = nll if base is None else base
+        rows.append({"method": name, "cells": len(which), "s/cell": total / len(work), "times slower": total / cold})
         rows[-1] |= {"evaluations": np.mean([evaluations for _, evaluations in results])}
-        rows[-1] |= {"nll less ours, least": np.min(nll - base[1][which]), "most": np.max(nll - base[1][which])}
+        rows[-1] |= {"nll less ours, least": np.min(nll - base[which]), "most": np.max(nll - base[which])}
     title = "With a mean of 11 columns fitted too (GPBoost by ML, argomle by REML)" if joint else "Against peers"
     show(f"{title}. nll is exact, at each one's estimates. GPBoost counts iterations.", rows)
 

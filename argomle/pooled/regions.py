@@ -213,9 +213,13 @@ def fit_region(surroundings: Surroundings, point: int) -> Regions:
         for sheet in surroundings.sheets(window, most=_ROWS_IN_BLOCK)
     ]
     fits = []
-    start = _Start(prior.centre)
+    starts: dict[int, _Start] = {}  # by variable: a band begins where the one above it ended
     for band in settings.bands:
         windows = _scored_windows(settings, samples, band) if band.any() else []
-        fit, start = _fit_band(surroundings, windows, prior, start) if windows else (_unfitted(settings, prior), start)
+        if not windows:
+            fits.append(_unfitted(settings, prior))
+            continue
+        variable = int(settings.variables[band > 0].min())
+        fit, starts[variable] = _fit_band(surroundings, windows, prior, starts.get(variable, _Start(prior.centre)))
         fits.append(fit)
     return Regions(np.array([float(point)]), *(np.array([field], float) for field in zip(*fits, strict=True)))

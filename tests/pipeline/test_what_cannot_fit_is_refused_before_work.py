@@ -51,7 +51,8 @@ def test_the_disk_that_is_asked_for_is_near_what_is_used(finished, monkeypatch, 
     monkeypatch.setattr(room, "free_disk", lambda _: 1000)
     with pytest.raises(InputError, match="of disk in") as refusal:
         finished.do(command, *settings)
-    assert size(finished.out) - held < 1000
+    of_the_fit = sum(size(folder) for folder in finished.out.glob("work/slabs/*/parameters")) * (not earlier)
+    assert size(finished.out) - held <= 1000 + of_the_fit  # which is made ready before its tiles can be counted
     monkeypatch.undo()
     asked = []
     monkeypatch.setattr(sizes, "require_room", lambda _, what, needs, *rest: asked.append(needs.stored))

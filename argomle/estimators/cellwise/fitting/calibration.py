@@ -56,4 +56,5 @@ def calibrate(
     _, number = np.unique(labels, return_inverse=True)
     by_float = np.array([np.bincount(number, of_share) for of_share in gains])
     standard_errors = np.sqrt(np.square(by_float).sum(axis=1))
-    return fitted[int(np.argmax(gains.sum(axis=1) - _CLEARLY * standard_errors))]
+    totals = gains.sum(axis=1)
+    return fitted[int(np.argmax(np.where(totals > _CLEARLY * standard_errors, totals, 0)))]

@@ -243,12 +243,12 @@ def test_the_prior_finds_the_spread_beyond_the_standard_errors():
 def test_what_floats_share_with_their_water_is_mapped_and_their_own_errors_are_not(in_eddies):
     """Floats circle in small eddies, two to each. Either the eddy or the float has an anomaly of its own.
 
-    The evidence is counted by floats and not by profiles, so it takes many of them, close together.
+    The evidence is counted by floats and not by profiles, so it takes some hundreds of them to show a share.
     """
     random, days = np.random.default_rng(0), np.arange(5.0, 365, 20)
     parts = []
-    for year, eddy in np.ndindex(4, 30):
-        (lat, lon), shared = random.uniform([15, -45], [25, -35]), random.normal()
+    for year, eddy in np.ndindex(3, 120 if in_eddies else 30):
+        (lat, lon), shared = random.uniform([15, -45], [35, -25] if in_eddies else [25, -35]), random.normal()
         for number in range(2):
             where = random.normal([[lat], [lon]], 0.2) + random.normal(0, 0.15, (2, len(days)))
             own = 0.8 * shared + 0.6 * random.normal() if in_eddies else random.normal()

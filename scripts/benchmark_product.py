@@ -48,6 +48,7 @@ def timed(code, name, settings, commands):
     config = output.with_suffix(".yaml")
     config.write_text(yaml.safe_dump(settings | {"run": {"workers": 1}, "output": name}))
     environment = os.environ | {"PYTHONPATH": str(code)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     seconds = {}
     with output.with_suffix(".log").open("w") as log:
         for command in ("ingest", *commands):

@@ -8,7 +8,6 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from argomle.argo.readers.flags import SCALES, described_scale, flag_subject, meaning_of, scale_named_in
 from argomle.argo.units import convert, convertible
 
 # Numbers that stand for "no value" in files that do not say so.
@@ -131,6 +130,9 @@ class QualityFlags:
                 against = [bad and value == bit for bad, value, bit in zip(against, values, bits, strict=False)]
             bad_bits = [int(bit) for bit, bad in zip(bits, against, strict=False) if bad]
             return cls(variable, [], int(np.bitwise_or.reduce([0, *bad_bits])))
+        # It brings pandas with it, which takes a third of a second.
+        from argomle.argo.readers.flags import SCALES, described_scale, flag_subject, scale_named_in
+
         scale = described_scale({name: variable.getncattr(name) for name in variable.ncattrs()})
         is_flag = flag_subject(variable.name) is not None or "flag" in str(getattr(variable, "standard_name", ""))
         if not scale and not words and is_flag:
@@ -151,4 +153,6 @@ class QualityFlags:
 
 
 def _speaks_against(word: str) -> bool:
+    from argomle.argo.readers.flags import meaning_of
+
     return word == "land" or (meaning_of(word) or "1") in _CONDEMNING

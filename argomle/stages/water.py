@@ -67,8 +67,8 @@ def notes_on_depth(channels: Sequence[ChannelInputs], read_map: Callable[[Channe
         return []
     return [
         f"Warning: {lowest.label} is mapped with no bathymetry. In {doubtful.sum():,} of its {mapped.sum():,} cells, "
-        f"as at {lat[doubtful][0]:g}°N {lon[doubtful][0]:g}°E, no float went down to {pres:g} dbar, and the sea may be "
-        "shallower. Maps and totals count them as deep water. Set grid.bathymetry."
+        f"as at lat {lat[doubtful][0]:g}, lon {lon[doubtful][0]:g}, no float went down to {pres:g} dbar, and the sea "
+        "may be shallower. Maps and totals count them as deep water. Set grid.bathymetry."
     ]
 
 

@@ -71,12 +71,20 @@ def compare(product, old, new, exact):
                 yield f"{name} differs"
         else:
             slack = 0 if exact or name in old.coords else _slack(product, name, old)
+            if product == "integrals.nc" and name in old.data_vars:
+                slack = slack + _slack_at_coasts(was, old, new)
             a, b = was.values.astype(float), now.values.astype(float)
             apart = ~np.isclose(b, a, ROUNDING, np.nan_to_num(slack) + 1e-9 * _size(a), equal_nan=True)
             if apart.sum() > (0 if exact or not np.any(slack) else ASTRAY * np.isfinite(a).sum()):
                 first = np.flatnonzero(apart)[0]
                 example = f"{b.flat[first]:.8g} for {a.flat[first]:.8g}"
                 yield f"{name} differs in {apart.sum():,} of {a.size:,} values, such as {example}"
+
+
+def _slack_at_coasts(was, old, new):
+    """The releases counted a coastal cell whole. A value may move by a few times the share of the area that is land."""
+    land = float((1 - new.area / old.area).max()) if "area" in old and "area" in new else 0
+    return 3 * land * np.nanmax(np.abs(was.values), initial=0) if 0 < land < 0.05 else 0
 
 
 def _compare_draws(name, was, now, members):

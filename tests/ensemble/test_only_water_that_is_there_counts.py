@@ -66,7 +66,8 @@ def test_a_deep_level_over_a_shelf_is_warned_of(tmp_path, estimator):
     project = Project(tmp_path, table, input=inputs, estimator=estimator, ensemble={"members": 4}, **sections)
     project.do("run")
     for command in ("map", "integrate"):
-        assert "no bathymetry. In 1 of its 3 cells, as at lat 49, lon -9, no float went down to 900" in project.do(command)
+        said = project.do(command)
+        assert "no bathymetry. In 1 of its 3 cells, as at lat 49, lon -9, no float went down to 900" in said
     write_floor(tmp_path / "floor.nc", np.arange(-25, 0, 0.1), np.where(np.arange(-25, 0, 0.1) < -10.55, 4000, 150.0))
     settings = "grid.bathymetry=floor.nc", "output=known"
     assert "Warning" not in "".join(project.do(command, *settings) for command in ("run", "map", "integrate"))

@@ -140,12 +140,13 @@ def clean(
         usual = robust_deviation(np.where(gross, np.nan, errors))
         far_out = (np.abs(errors) > settings.screen_sd * usual) & (usual > 0)
         rows = np.flatnonzero(far_out.any(axis=1))
-        spared = _one_sided(sheet, errors, far_out)
+        is_one_sided = _one_sided(sheet, errors, far_out)
+        spared |= is_one_sided  # once they are back among the data, they may no longer look far out
         far_out[rows] &= np.abs(errors[rows]) > settings.screen_sd * _witnessed(sheet, errors, rows)
-        sizes = np.where(far_out & ~spared, np.abs(errors), 0)
+        sizes = np.where(far_out & ~is_one_sided, np.abs(errors), 0)
         verdict = (sizes > 0) & (gross | (sizes >= 0.5 * np.where(gross, 0, sizes).max(axis=0)))
         if np.array_equal(verdict, gross):
             break
         gross = verdict
         values = _filled(anomalies, measured & ~gross, system)
-    return Cleaned(values, measured & ~gross, gross, spared)
+    return Cleaned(values, measured & ~gross, gross, spared & ~gross)

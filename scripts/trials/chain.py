@@ -10,8 +10,8 @@ from pathlib import Path
 import xarray as xr
 import yaml
 
-from argomle.stages import SUBMITTABLE as STAGES
-
+# Those that one simulated variable and unchanging inputs allow.
+STAGES = ("run", "map", "validate", "trends", "integrate")
 ARGOMLE = [sys.executable, "-m", "argomle"]
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 # Each way to run a stage on one host: its launcher, its settings, and the shards that run at the same time.

@@ -9,11 +9,12 @@ from argomle import gp
 from argomle.config import Config
 from argomle.field import calendar, seasons
 from argomle.field.seasons import SeasonalMean
+from argomle.model.cellwise import EVERY_MONTH
 from argomle.model.terms import CURVATURE, SEASONAL, STANDING
 
-_WAVES = 62  # of the standing field
-_WAVES_BOX = 1.2  # their square's half-width, in window radii
-_HARMONICS = 3  # at most; the variance of each falls as the fourth power of its frequency
+WAVES = 62  # of the standing field
+WAVES_BOX = 1.2  # their square's half-width, in window radii
+HARMONICS = 3  # at most; the variance of each falls as the fourth power of its frequency
 _SEASON_GAP = 0.2  # of a year: with a wider gap in the data, only the months that they cover have a mean
 
 
@@ -21,7 +22,7 @@ def covered_months(days: np.ndarray) -> int:
     """A bit for each month in which a mean can be stated."""
     phases = np.sort(calendar.phase(days))
     if len(days) and np.diff(phases, append=phases[0] + 1).max() < _SEASON_GAP:
-        return 2**12 - 1
+        return EVERY_MONTH
     return int(np.bitwise_or.reduce(1 << calendar.month_number(days) % 12))
 
 
@@ -46,8 +47,8 @@ class JointMean:
         self.has_trend = bool(settings.trend and self.last - self.first > 2 * calendar.YEAR and days.std() > 180)
         self.usual_covariates = covariates.mean(axis=0)
         self.covariate_columns = slice(3 + self.has_trend, 3 + self.has_trend + covariates.shape[1])
-        self.n_cycle = 2 * min(settings.harmonics, _HARMONICS)
-        self.waves = gp.SineBasis(_WAVES_BOX * radius_km, _WAVES) if settings.standing_field else None
+        self.n_cycle = 2 * min(settings.harmonics, HARMONICS)
+        self.waves = gp.SineBasis(WAVES_BOX * radius_km, WAVES) if settings.standing_field else None
         self.groups = [gp.MeanGroup.flat(self.covariate_columns.stop), gp.MeanGroup.shrunk(3, CURVATURE)]
         if self.n_cycle:
             weights = np.r_[(1.0 + np.arange(self.n_cycle) // 2) ** -4, np.ones(4)]

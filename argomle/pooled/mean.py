@@ -7,14 +7,12 @@ import numpy as np
 from argomle import gp
 from argomle.field import calendar, seasons
 from argomle.gp.left_out import LeftOutSystem
+from argomle.mapping.joint_mean import HARMONICS, WAVES, WAVES_BOX
 from argomle.model.terms import CURVATURE, SEASONAL, STANDING
 from argomle.pooled.cleaning import clean, medians
 from argomle.pooled.settings import Settings
 from argomle.pooled.windows import Sheet
 
-_WAVES = 62
-_WAVES_BOX = 1.2
-_HARMONICS = 3
 _TREND_YEARS = 2
 TREND = 3  # its column, after the constant and the two slopes
 _FURTHEST = 8.0  # standard deviations from its mean in a window, beyond which a covariate is not used
@@ -53,7 +51,7 @@ class MeanColumns(NamedTuple):
         return np.asarray((np.abs(covariates - self.usual_covariates) * self.covariate_scales <= _FURTHEST).all(axis=1))
 
     def _waves(self) -> gp.SineBasis:
-        return gp.SineBasis(_WAVES_BOX * self.radius_km, _WAVES)
+        return gp.SineBasis(WAVES_BOX * self.radius_km, WAVES)
 
     def at(self, settings: Settings, points: np.ndarray, covariates: np.ndarray, seasonal: bool = True) -> np.ndarray:
         """(m, p), at `points` of north, east and days. Without `seasonal`, the annual cycle is 0."""
@@ -65,7 +63,7 @@ class MeanColumns(NamedTuple):
         decades = (np.clip(days, self.first, self.last) - (self.first + self.last) / 2) / seasons.DECADE
         anomalies = (covariates - self.usual_covariates) * self.covariate_scales
         columns = [np.ones(len(days)), y, x, self.has_trend * decades, anomalies.T, y * y, x * x, x * y]
-        cycle = seasonal * seasons.harmonics(calendar.phase(days))[:, : 2 * min(settings.harmonics, _HARMONICS)].T
+        cycle = seasonal * seasons.harmonics(calendar.phase(days))[:, : 2 * min(settings.harmonics, HARMONICS)].T
         columns += [cycle, cycle[:2] * y, cycle[:2] * x]
         if settings.standing_field:
             columns.append(self._waves().at(north, east).T)
@@ -77,7 +75,7 @@ class MeanColumns(NamedTuple):
             return gp.MeanTerms(basis, [])
         groups = [gp.MeanGroup.flat(TREND + 1 + len(self.usual_covariates)), gp.MeanGroup.shrunk(3, CURVATURE)]
         if settings.harmonics:
-            orders = 1.0 + np.arange(2 * min(settings.harmonics, _HARMONICS)) // 2
+            orders = 1.0 + np.arange(2 * min(settings.harmonics, HARMONICS)) // 2
             groups.append(gp.MeanGroup.shrunk(len(orders) + 4, SEASONAL, np.r_[orders**-4, np.ones(4)]))
         if settings.standing_field:
             groups.append(gp.MeanGroup.standing_field(self._waves(), *STANDING))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from argomle.mapping.joint_mean import covered_months
+from argomle.model.cellwise import EVERY_MONTH
 from argomle.pooled.cleaning import robust_deviation
 from argomle.pooled.fitted import Node, Regions
 from argomle.pooled.lattice import node_lattice
@@ -13,7 +14,6 @@ from argomle.pooled.scales import nearness
 from argomle.pooled.settings import Settings
 from argomle.pooled.windows import LocalWindow, Surroundings
 
-EVERY_MONTH = 2**12 - 1
 _INDEPENDENT = 0.002  # the share of each channel's error that is taken to be its own, so that no sum of them is certain
 _FEWEST_PAIRS = 5.0  # profiles: with so many in common, the correlation of two channels counts half
 

@@ -7,10 +7,10 @@ import numpy as np
 from argomle.field import calendar, seasons
 from argomle.field.seaways import Seaways
 from argomle.field.sphere import project, unit_vectors
+from argomle.model.cellwise import EVERY_MONTH
 from argomle.pooled.blending import Fit, Say, normalised, says
 from argomle.pooled.fitted import side_shares
 from argomle.pooled.mean import TREND
-from argomle.pooled.nodes import EVERY_MONTH
 
 _AS_THEY_ARE = ("n_obs", "n_years", "score", "scale_doubt")
 

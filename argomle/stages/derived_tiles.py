@@ -72,7 +72,7 @@ def planned_seconds(observations: IngestedObservations, cells: int, times: int, 
             raise
         return 0.0
     members = config.ensemble.members
-    usual = observations.groups[0].ensemble_side(usual_side(config, observations.grid, times, keep=False))
+    usual = usual_side(config, observations.grid, times, keep=False)
     side = tile_side(usual, derivation, times, members)
     with_rim = math.prod(min(side + 2, size) / min(side, size) for size in observations.grid.shape)
     levels = len(derivation.column.pres)
@@ -169,7 +169,7 @@ class DerivedTiles:
     @cached_property
     def tiles(self) -> list[Tile]:
         """Those that hold a mapped cell."""
-        usual = self.groups[0].ensemble_side(usual_side(self.stage.config, self.grid, len(self.days), keep=False))
+        usual = usual_side(self.stage.config, self.grid, len(self.days), keep=False)
         side = tile_side(usual, self.derivation, len(self.days), self.members * self.kinds)
         return [tile for tile in self.grid.blocks(side) if self.mapped[:, *tile.cells].any()]
 

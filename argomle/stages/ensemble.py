@@ -174,7 +174,7 @@ class Ensemble:
     def blocks(self, group: FitGroup) -> list[Tile]:
         """The whole grid, cut into tiles."""
         maps = len(self.days) * len(group.channels)
-        return self.grid.blocks(group.ensemble_side(usual_side(self.stage.config, self.grid, maps, self.keep)))
+        return self.grid.blocks(usual_side(self.stage.config, self.grid, maps, self.keep))
 
     def tiles(self, group: FitGroup) -> dict[Tile, float]:
         """Those that hold a mapped cell, with their costs."""

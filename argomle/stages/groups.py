@@ -205,10 +205,6 @@ class FitGroup(abc.ABC):
     def survey_name(self, channel: Channel) -> str:
         return SURVEY if len(self.inputs) == 1 else f"{SURVEY}-{channel.name}"
 
-    def ensemble_side(self, usual: int) -> int:
-        """Of the ensemble's tiles, in cells."""
-        return usual
-
     @property
     def scores_baselines(self) -> bool:
         """Whether `Conditioned.scores` gives those of the two baselines too."""

@@ -264,7 +264,7 @@ def test_the_time_limit_leaves_room_for_tasks_in_flight(walltime):
 def test_the_examples_are_what_the_templates_give(monkeypatch):
     monkeypatch.chdir(ROOT)
     examples = runpy.run_path("scripts/make-jobs")["examples"]()
-    assert {path.name: path.read_text() for path in Path("jobs").iterdir() if path.suffix != ".sh"} == examples, (
+    assert {path.name: path.read_text() for path in Path("jobs").iterdir() if path.name != "monthly.sh"} == examples, (
         "run scripts/make-jobs"
     )
 

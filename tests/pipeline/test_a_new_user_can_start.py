@@ -24,13 +24,21 @@ def test_the_initial_file_loads_and_shows_every_default(tmp_path):
         CliRunner().invoke(app, ["init", str(path)], catch_exceptions=False)
 
 
+RG58 = [2.5, *range(10, 171, 10), 182.5, *range(200, 441, 20), 462.5, *range(500, 1351, 50), 1412.5]
+RG58 += [1500, 1600, 1700, 1800, 1900, 1975]
+
+
 @pytest.mark.parametrize(
     ("name", "estimator", "levels"),
-    [("global", "pooled", 58), ("kuusela-stein", "classic", 3), ("regional", "pooled", 3)],
+    [
+        ("global", "pooled", RG58),
+        ("kuusela-stein", "classic", [10, 300, 1500]),
+        ("regional", "pooled", [10, 300, 1500]),
+    ],
 )
 def test_the_ready_configurations_load(name, estimator, levels):
     config = argomle.load_config(ROOT / "configs" / f"{name}.yaml")
-    assert (config.estimator, len(config.input.levels)) == (estimator, levels)
+    assert (config.estimator, config.input.levels) == (estimator, levels)
 
 
 def test_help_imports_nothing_heavy():

@@ -53,7 +53,7 @@ class Groups:
     def inverses(self, squares: Squares) -> Squares:
         """Raises LinAlgError if one is singular."""
         padded = (
-            square + ~stack.is_real * np.eye(square.shape[1])
+            square + ~stack.is_real * np.eye(square.shape[1], dtype=bool)
             for square, stack in zip(squares, self._stacks, strict=True)
         )
         return [np.linalg.inv(square) * stack.is_real for square, stack in zip(padded, self._stacks, strict=True)]
@@ -66,7 +66,7 @@ class Groups:
 
     def times(self, squares: Squares, values: np.ndarray) -> np.ndarray:
         """The matrix times (row, column) values."""
-        product = np.empty(values.shape)
+        product = np.empty(values.shape, squares[0].dtype)
         for square, stack in zip(squares, self._stacks, strict=True):
             product[stack.real_rows] = (square @ values[stack.rows]).reshape(stack.rows.size, -1)[stack.real]
         return product

@@ -12,36 +12,25 @@ A score S(R, v) has the gradient −⟨P M P + (P U)(P Y)ᵀ, ∂K⟩, where
     U = C ∂S/∂R                M = −squares(U Rᵀ) − C diag(∂S/∂v) C
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 from scipy.special import expit
 
 from argomle.gp import solvers
-from argomle.gp.groups import Groups, Squares
+from argomle.gp.groups import Squares
+from argomle.gp.layout import Layout
 from argomle.gp.mean_terms import MeanTerms
 from argomle.gp.model import Model
-from argomle.gp.solvers import Texture
+from argomle.gp.solvers import Factors, Texture
 
 # The variance of a flat column's coefficient. Being finite, it needs no test for columns that depend on each other.
 FLAT_VARIANCE = 1e5
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """Observations, in the order of their blocks and, within each block, of their groups."""
-
-    points: np.ndarray  # (4, n): north, east, days and float
-    blocks: Sequence[slice]
-    group_starts: np.ndarray  # every block begins a group
-
-    @cached_property
-    def groups(self) -> Groups:
-        return Groups(self.group_starts, self.blocks)
+# Where the mean rests on one group, that group's P is a small difference of large numbers. Single precision is trusted
+# while v is at most so many times what it would be for a point left out alone, under a known mean.
+_MOST_CANCELLED = 300.0
 
 
 class Covariance(NamedTuple):
@@ -60,40 +49,49 @@ class Covariance(NamedTuple):
     def equals(self, other: "Covariance") -> bool:
         return self.texture == other.texture and np.array_equal(self.slots, other.slots, equal_nan=True)
 
-    def factor(self, points: np.ndarray) -> np.ndarray:
-        """`cholesky` of K."""
-        covariance = solvers.own_covariances(self.model, self.slots, self.texture, points)
-        np.einsum("ii->i", covariance)[:] += np.exp(self.slots[-2])
-        return cholesky(covariance)
+    def factors(self, layout: Layout, single: bool) -> Factors:
+        return solvers.factors(self.model, self.slots, self.texture, layout, single)
 
-    def cross(self, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """(point, target), of the field."""
-        return solvers.cross_covariances(self.model, self.slots, self.texture, points, targets)
-
-    def contract(self, points: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-        """Σ adjoint · ∂K/∂z, for its part of z. `adjoint` is symmetric."""
-        by_term = solvers.contract_covariances(self.model, self.slots, self.texture, points, adjoint)
-        by_slot = np.r_[by_term[:-2], np.exp(self.slots[-2]) * np.trace(adjoint), 0]
+    def by_z(self, contracted: np.ndarray) -> np.ndarray:
+        """From `Factors.contract` to the derivatives by its part of z."""
+        *by_slot, by_drift, by_roughness = contracted
         roughness = self.texture.roughness
-        return np.r_[by_slot @ self.model._to_slots[0], by_term[-2], by_term[-1] * roughness * (1 - roughness)]
+        return np.r_[np.r_[by_slot, 0] @ self.model._to_slots[0], by_drift, by_roughness * roughness * (1 - roughness)]
 
 
-def cholesky(matrix: np.ndarray) -> np.ndarray:
-    """The upper factor, in Fortran order, of a matrix whose lower triangle is given."""
+class Solved(NamedTuple):
+    """The part of a `LeftOutSystem` that the mean's parameters do not change."""
+
+    covariance: Covariance
+    factors: Factors
+    inverses: np.ndarray  # of K's blocks
+    own_squares: Squares  # K⁻¹ within each group
+    basis: np.ndarray  # K⁻¹B
+    information: np.ndarray  # BᵀK⁻¹B
+
+    @classmethod
+    def of(cls, layout: Layout, covariance: Covariance, basis: np.ndarray, single: bool, whole: bool) -> "Solved":
+        factors = covariance.factors(layout, single)
+        inverses = factors.inverses(whole)
+        whitened = factors.whiten(basis)
+        exact = whitened.astype(float, copy=False)  # rounded sums would swamp the prior of a flat column
+        squares = layout.groups.cut_from(inverses)
+        return cls(covariance, factors, inverses, squares, factors.unwhiten(whitened), exact.T @ exact)
+
+
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of the upper Cholesky factor."""
+    if not len(matrix):
+        return matrix
     factor, failed = lapack.dpotrf(matrix.T, lower=False)
     if failed:
         raise np.linalg.LinAlgError("the covariance matrix is singular")
-    return factor
+    return lapack.dtrtri(factor)[0]
 
 
-def _inverses(covariance: Covariance, layout: Layout) -> np.ndarray:
-    """The blocks of K⁻¹, one below the other."""
-    stacked = np.zeros((layout.points.shape[1], max(rows.stop - rows.start for rows in layout.blocks)))
-    for rows in layout.blocks:
-        half = lapack.dpotri(covariance.factor(layout.points[:, rows]), lower=False, overwrite_c=True)[0]
-        whole = np.add(half, half.T, out=stacked[rows, : len(half)])
-        np.einsum("ii->i", whole)[:] *= 0.5
-    return stacked
+def _units(values: np.ndarray) -> np.ndarray:
+    """For each column, a power of two that brings it within the range of single precision."""
+    return np.ldexp(1.0, np.frexp(np.abs(values[:: 1 + len(values) // 32]).max(axis=0))[1])
 
 
 def column_deviations(mean: MeanTerms, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,121 +105,156 @@ def column_deviations(mean: MeanTerms, z: np.ndarray) -> tuple[np.ndarray, np.nd
 class LeftOutSystem:
     """One window under one set of parameters, `z`: the `Covariance`'s, and then the logarithms of the mean's.
 
-    Raises LinAlgError if a matrix is singular. Of a system that has the same covariance, `like` lends K⁻¹.
+    Raises LinAlgError if a matrix is singular. Of a system that has the same covariance, `like` lends K⁻¹. With
+    `single`, that precision is used if it loses few digits. Only a system that is made `for_gradient` gives one.
     """
 
     def __init__(
-        self, layout: Layout, model: Model, mean: MeanTerms, z: np.ndarray, like: "LeftOutSystem | None" = None
+        self,
+        layout: Layout,
+        model: Model,
+        mean: MeanTerms,
+        z: np.ndarray,
+        like: "LeftOutSystem | None" = None,
+        single: bool = False,
+        for_gradient: bool = False,
     ) -> None:
         self.layout = layout
         self.covariance = Covariance.of(model, z)
         self._deviations, self._jacobian = column_deviations(mean, z[len(model.free) + 2 :])
-        if like and like.covariance.equals(self.covariance):
-            self._inverses: np.ndarray = like._inverses
-            self.solved_basis: np.ndarray = like.solved_basis
-            self.mean_information: np.ndarray = like.mean_information
+        if like and like.covariance.equals(self.covariance) and not for_gradient:
+            self._solved: Solved = like._solved
         else:
-            self._inverses = _inverses(self.covariance, layout)
-            self.solved_basis = self._solve(mean.basis)  # K⁻¹B
-            self.mean_information = mean.basis.T @ self.solved_basis
-        precision = self.mean_information * self._deviations * self._deviations[:, None] + np.eye(len(self._deviations))
-        self._scaled_root = lapack.dtrtri(cholesky(precision))[0] if len(precision) else precision
-        self.mean_root = self._deviations[:, None] * self._scaled_root  # β's covariance is root·rootᵀ
-        self._through_mean = self.solved_basis @ self.mean_root
+            self._solved = Solved.of(layout, self.covariance, mean.basis, single, for_gradient)
+        if self.factors.dtype is np.float32:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self._leave_groups_out()
+                if (self.variances * self._own_precisions).max() <= _MOST_CANCELLED:
+                    return
+            self._solved = Solved.of(layout, self.covariance, mean.basis, False, for_gradient)
+        self._leave_groups_out()
 
-    def _inverse(self, block: slice) -> np.ndarray:
-        return self._inverses[block, : block.stop - block.start]
+    @property
+    def factors(self) -> Factors:
+        return self._solved.factors
+
+    @property
+    def _own_precisions(self) -> np.ndarray:
+        """The diagonal of K⁻¹."""
+        return self.layout.groups.diagonal(self._solved.own_squares)
+
+    def _leave_groups_out(self) -> None:
+        deviations = self._deviations
+        groups = self.layout.groups
+        precision = self._solved.information * deviations * deviations[:, None] + np.eye(len(deviations))
+        self._scaled_root = _inverse_root(precision)
+        self.mean_root = deviations[:, None] * self._scaled_root  # β's covariance is root·rootᵀ
+        self._through_mean = self._solved.basis @ self.mean_root.astype(self.factors.dtype)  # Z, in P = K⁻¹ − ZZᵀ
+        squares = self._solved.own_squares
+        if len(deviations):
+            squares = [*map(np.subtract, squares, groups.of_product(self._through_mean, self._through_mean))]
+        self._left_out_covariances = groups.inverses(squares)  # C
+        self.variances = groups.diagonal(self._left_out_covariances)  # v, (n,)
+        if not (self.variances > 0).all():
+            raise np.linalg.LinAlgError("the covariance matrix is singular")
 
     def _solve(self, values: np.ndarray) -> np.ndarray:
-        solved = np.empty(values.shape)
-        for block in self.layout.blocks:
-            np.matmul(self._inverse(block), values[block], out=solved[block])
-        return solved
+        return self.factors.unwhiten(self.factors.whiten(values))
+
+    def _rounded(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In the working precision, and the unit of each column."""
+        units = _units(values)
+        return np.divide(values, units, out=np.empty(values.shape, self.factors.dtype), casting="same_kind"), units
 
     def _project(self, values: np.ndarray) -> np.ndarray:
-        """P times the values."""
-        return self._solve(values) - self._through_mean @ (self._through_mean.T @ values)
-
-    @cached_property
-    def _left_out_covariances(self) -> Squares:
-        """C."""
-        groups = self.layout.groups
-        through_mean = groups.of_product(self._through_mean, self._through_mean)
-        return groups.inverses([*map(np.subtract, groups.cut_from(self._inverses), through_mean)])
+        """P times values that have the working precision."""
+        solved = self._solve(values)
+        if self._through_mean.size:
+            solved -= self._through_mean @ (self._through_mean.T @ values)
+        return solved
 
     def _within_groups(self, values: np.ndarray) -> np.ndarray:
         """C times the values."""
         return self.layout.groups.times(self._left_out_covariances, values)
 
-    @cached_property
-    def variances(self) -> np.ndarray:
-        """v, (n,)."""
-        variances = self.layout.groups.diagonal(self._left_out_covariances)
-        if not (variances > 0).all():
-            raise np.linalg.LinAlgError("the covariance matrix is singular")
-        return variances
+    def projected(self, values: np.ndarray) -> np.ndarray:
+        """PY, for `values` (n, columns). The errors of every way of leaving out follow from it."""
+        rounded, units = self._rounded(values)
+        return self._project(rounded) * units
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """R, for `values` (n, columns)."""
-        return self._within_groups(self._project(values))
+        rounded, units = self._rounded(values)
+        return self._within_groups(self._project(rounded)) * units
 
-    def across_blocks(self, values: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The errors and their variances when all the rows with one label are left out at once, from every block."""
+    def by_group(self, projected: np.ndarray) -> np.ndarray:
+        """R, from PY."""
+        rounded, units = self._rounded(projected)
+        return self._within_groups(rounded) * units
+
+    def across_blocks(
+        self, projected: np.ndarray, labels: np.ndarray, wanted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The errors of the rows `wanted`, and their variances, when all the groups with one label are left out at
+        once, from every block.
+        """
         starts = np.concatenate([np.full(block.stop - block.start, block.start) for block in self.layout.blocks])
-        errors = self._project(values)
-        variances = np.empty(len(labels))
-        for label in np.unique(labels):
+        errors = np.empty((len(wanted), projected.shape[1]))
+        variances = np.empty(len(wanted))
+        for label in np.unique(labels[wanted]):
             rows = np.flatnonzero(labels == label)
+            places = np.flatnonzero(labels[wanted] == label)
             same_block = starts[rows, None] == starts[rows]
-            inverse = np.where(same_block, self._inverses[rows[:, None], rows - starts[rows]], 0)
-            covariance = np.linalg.inv(inverse - self._through_mean[rows] @ self._through_mean[rows].T)
-            errors[rows] = covariance @ errors[rows]
-            variances[rows] = covariance.diagonal()
+            inverse = np.where(same_block, self._solved.inverses[rows[:, None], rows - starts[rows]], 0)
+            through_mean = self._through_mean[rows].astype(float)
+            root = _inverse_root(inverse - through_mean @ through_mean.T)
+            of_wanted = root[np.searchsorted(rows, wanted[places])]
+            errors[places] = of_wanted @ root.T @ projected[rows]
+            variances[places] = np.square(of_wanted).sum(axis=1)
         return errors, variances
 
-    def singly(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def singly(self, projected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The errors and their variances when each observation is left out alone."""
-        precisions = np.concatenate([self._inverse(block).diagonal() for block in self.layout.blocks])
-        variances = 1 / (precisions - np.square(self._through_mean).sum(axis=1))
-        return self._project(values) * variances[:, None], variances
+        variances = 1 / (self._own_precisions - np.square(self._through_mean).sum(axis=1))
+        return projected * variances[:, None], variances
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """β̂, (p, columns)."""
-        return self.mean_root @ (self._through_mean.T @ values)
+        rounded, units = self._rounded(values)
+        return self.mean_root @ (self._through_mean.T @ rounded) * units
 
     def mean_shifts(self, basis: np.ndarray, residuals: np.ndarray, by_group: bool) -> np.ndarray:
         """By how much the mean at each row falls when its group, or the row alone, is left out. `basis` is B."""
-        scaled = basis @ self.mean_root
+        scaled = (basis @ self.mean_root).astype(self.factors.dtype)
         if not by_group:
             return np.einsum("ij,ij->i", scaled, self._through_mean)[:, None] * residuals
-        return self.layout.groups.times(self.layout.groups.of_product(scaled, self._through_mean), residuals)
+        rounded, units = self._rounded(residuals)
+        return self.layout.groups.times(self.layout.groups.of_product(scaled, self._through_mean), rounded) * units
 
     def gradient(
-        self, values: np.ndarray, residuals: np.ndarray, by_residual: np.ndarray, by_variance: np.ndarray
+        self, values: np.ndarray, projected: np.ndarray, by_residual: np.ndarray, by_variance: np.ndarray
     ) -> np.ndarray:
-        """∂S/∂z, given ∂S/∂R (n, columns) and ∂S/∂v (n,)."""
-        pushed = self._within_groups(by_residual)
+        """∂S/∂z, given PY, ∂S/∂R (n, columns) and ∂S/∂v (n,). The `values` are of about size 1."""
+        dtype = self.factors.dtype
         groups = self.layout.groups
         covariances = self._left_out_covariances
-        parts = zip(
-            groups.of_product(pushed, residuals), groups.scaled(covariances, by_variance), covariances, strict=True
-        )
-        squares = [-0.5 * (crossed + crossed.swapaxes(1, 2)) - scaled @ whole for crossed, scaled, whole in parts]  # M
+        projected = projected.astype(dtype, copy=False)
+        pushed = self._within_groups(by_residual.astype(dtype, copy=False))
+        crossed = groups.of_product(pushed, self._within_groups(projected))
+        parts = zip(crossed, groups.scaled(covariances, by_variance.astype(dtype)), covariances, strict=True)
+        squares = [-0.5 * (one + one.swapaxes(1, 2)) - scaled @ whole for one, scaled, whole in parts]  # M
         through_mean = self._through_mean
         weighted_mean = groups.times(squares, through_mean)
         mean_square = through_mean.T @ weighted_mean
 
-        # With P = K⁻¹ − ZZᵀ, a block of PMP is K⁻¹MK⁻¹ + (ZT − 2K⁻¹MZ)Zᵀ made symmetric, where T = ZᵀMZ.
+        # A block of PMP is K⁻¹MK⁻¹ + (ZT − 2K⁻¹MZ)Zᵀ made symmetric, where T = ZᵀMZ.
         left = np.hstack([self._project(pushed), through_mean @ mean_square - 2 * self._solve(weighted_mean)])
-        right = np.hstack([self._project(values), through_mean])
-        of_covariance = np.zeros(len(self.covariance.model.free) + 2)
-        weighted = groups.times(squares, self._inverses)
-        for block in self.layout.blocks:
-            adjoint = self._inverse(block) @ weighted[block, : block.stop - block.start]
-            adjoint = blas.dgemm(1.0, left[block].T, right[block].T, 1.0, adjoint.T, True, False, True)
-            of_covariance += self.covariance.contract(self.layout.points[:, block], adjoint + adjoint.T)
+        right = np.hstack([projected, through_mean])
+        inverses = self._solved.inverses
+        contracted = self.factors.contract(inverses, groups.times(squares, inverses), left, right)
 
         root = self._scaled_root
         by_column = (root @ mean_square * root).sum(axis=1)
-        by_column += (root @ (through_mean.T @ pushed) * (root @ (through_mean.T @ values))).sum(axis=1)
-        return -np.r_[0.5 * of_covariance, by_column @ self._jacobian]
+        of_values = through_mean.T @ values.astype(dtype, copy=False)
+        by_column += (root @ (through_mean.T @ pushed) * (root @ of_values)).sum(axis=1)
+        return -np.r_[self.covariance.by_z(contracted), by_column @ self._jacobian]

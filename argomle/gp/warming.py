@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from argomle.gp.kriging import kriging_weights
+from argomle.gp.layout import Layout
 from argomle.gp.likelihood import Likelihood
 from argomle.gp.mean_terms import MeanGroup, MeanTerms
 from argomle.gp.model import Model
@@ -27,6 +28,28 @@ def warm_up(model: Model, joint: bool, precision: str) -> list[threading.Thread]
     if joint:
         ones = dict.fromkeys(model.free, 1.0)
         uses.append(partial(kriging_weights, model, ones, where, where, **noise, precision=precision))
+    return _side_by_side(uses)
+
+
+def warm_up_left_out(model: Model, precision: str) -> list[threading.Thread]:
+    """The same for the pooled estimator."""
+    from argomle.gp.left_out import Covariance  # which imports SciPy
+
+    layout = Layout(np.arange(32.0).reshape(4, 8), [slice(0, 8)], np.arange(8))
+    covariance = Covariance.of(model, np.zeros(len(model.free) + 2))
+    factors = partial(covariance.factors, layout, precision != "double")
+    square = np.eye(8)
+    return _side_by_side(
+        [
+            lambda: factors().whiten(square),
+            lambda: factors().inverses(whole=True),
+            lambda: factors().contract(square, square, square, square),
+            partial(Minimiser, np.zeros(1), np.ones(1)),
+        ]
+    )
+
+
+def _side_by_side(uses: list[Callable[[], object]]) -> list[threading.Thread]:
     threads = [threading.Thread(target=use, name="argomle-compile", daemon=True) for use in uses]
     for thread in threads:
         thread.start()

@@ -34,7 +34,7 @@ from argomle.pooled.settings import Settings
 from argomle.pooled.shared import SharedError, monthly_errors
 from argomle.pooled.windows import Surroundings, Table
 
-_DRAWN_AT_ONCE = 100_000  # cells × times × bands
+_DRAWN_AT_ONCE = 160_000  # cells × times × bands
 
 GivenMean = Callable[
     [np.ndarray, np.ndarray, np.ndarray], np.ndarray

@@ -7,8 +7,12 @@ and needs nothing of any other: processes agree without talking.
 The lattices are nested. As a bell widens by a factor of two along an axis, every second node fades out, so every
 value costs the same, and places with different ranges still share their noise.
 
+A field can travel east. Its bells then lean: at each time of the lattice, they lie where the water was then.
+
 A node's noise is a row of one small table, chosen by a hash of the node, so all the members come from one sparse
 product. The rows that nodes happen to share change a variance by about 2%, up or down.
+
+This file states the method in NumPy. The same sums are compiled in `gp/solvers/simd/bells.py`.
 """
 
 import math
@@ -17,29 +21,56 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-_ROW_BITS = 13  # the table has 4,096 rows, and their negatives
+from argomle.gp.compiler import Bound, Unavailable
+from argomle.gp.solvers.simd.arrays import aligned
+from argomle.gp.solvers.simd.bell_arrays import (
+    EAST,
+    FINEST,
+    MOST_NODES,
+    NORTH,
+    ROW_BITS,
+    ROWS,
+    SLICE,
+    SPACING,
+    TIME,
+    WIDEST_DEGREES,
+    Bells,
+    Summing,
+)
+
 _WIDTHS = 2.0 ** np.arange(2, -5, -1)  # of the Gaussians, in ranges. Anything narrower counts as white.
-_SPACING = 1.35  # the widest step between nodes, in a bell's standard deviations
 # Where a bell is cut off, and by how much it is widened to make up for that. A rough field hides a nearer edge.
 _SMOOTH = (3.0, 1.0)
 _ROUGH = (2.35, 1.05)
-_FINEST = 360 / 2**30  # degrees or days. Every lattice then closes round the globe.
-_WIDEST_DEGREES = 55.0  # of longitude, or a bell would meet itself
 _POINTS_AT_ONCE = 128
+_ENTRIES_AT_ONCE = 2**16
+
+
+class Mixture(NamedTuple):
+    """Gaussians that add up to a correlation function. Width 0 is white noise."""
+
+    widths: np.ndarray
+    shares: np.ndarray  # of the variance: (part,), or (point, part)
+    is_smooth: bool
+
+    def blended(self, other: "Mixture", share: np.ndarray) -> "Mixture":
+        """With a `share` (point,) of the other."""
+        widths = np.union1d(self.widths, other.widths)[::-1]
+        own_shares, other_shares = (one.shares @ (one.widths[:, None] == widths) for one in (self, other))
+        shares = np.outer(1 - share, own_shares) + np.outer(share, other_shares)
+        return Mixture(widths, shares, self.is_smooth or other.is_smooth)
 
 
 @cache
-def gaussian_mixture(correlation: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Widths, and shares of the variance, of Gaussians that add up to `correlation`. Width 0 is white noise."""
+def gaussian_mixture(correlation: Callable[[np.ndarray], np.ndarray]) -> Mixture:
     from scipy.optimize import nnls
 
     distances = np.geomspace(0.06, 12, 200)
     shares = nnls(np.exp(-0.5 * np.square(distances[:, None] / _WIDTHS)), correlation(distances))[0].round(4)
     shares = np.append(shares, max(1 - shares.sum(), 0))
     kept = shares > 5e-4
-    return np.append(_WIDTHS, 0)[kept], shares[kept] / shares[kept].sum()
+    return Mixture(np.append(_WIDTHS, 0)[kept], shares[kept] / shares[kept].sum(), not kept[-1])
 
 
 def _mix(x: np.ndarray) -> np.ndarray:
@@ -52,6 +83,7 @@ def _mix(x: np.ndarray) -> np.ndarray:
 class _Nodes(NamedTuple):
     """Along one axis, (bell, node). Squares are of the distance in the bell's standard deviations."""
 
+    distances: np.ndarray  # from the point, in its units
     weights: np.ndarray
     squares: np.ndarray
     hashes: np.ndarray
@@ -62,21 +94,65 @@ def _nodes(x: np.ndarray, widths: np.ndarray, axis: int, reach: float, keys: np.
     endless = np.isinf(widths)
     single = endless | (widths == 0)
     x = np.where(endless, 0, x)
-    widest = _WIDEST_DEGREES if axis == 1 else np.inf
-    widths = np.clip(np.where(single, 0, widths), _FINEST / _SPACING, widest)[:, None]
-    octave = np.maximum(np.log2(widths * (_SPACING / _FINEST)), 0)
+    widest = WIDEST_DEGREES if axis == EAST else np.inf
+    widths = np.clip(np.where(single, 0, widths), FINEST / SPACING, widest)[:, None]
+    octave = np.maximum(np.log2(widths * (SPACING / FINEST)), 0)
     level = octave.astype(np.int64)
-    step = np.ldexp(_FINEST, level)
+    step = np.ldexp(FINEST, level)
     x = x[:, None]
     first = np.where(single[:, None], np.rint(x / step), np.ceil((x - reach * widths) / step)).astype(np.int64)
-    number = first + np.arange(1 if single.all() else math.ceil(4 * reach / _SPACING))
+    number = first + np.arange(1 if single.all() else MOST_NODES)
     squares = np.square((number * step - x) / widths, dtype=np.float32)
     squares[single, 0] = 0
     squares[single, 1:] = np.inf
     fading = np.cos(np.pi / 2 * (octave - level)).astype(np.float32)
-    node = number << level & (2**30 - 1) if axis == 1 else number << level
+    node = number << level & (2**30 - 1) if axis == EAST else number << level
     hashes = _mix((4 * node + axis).view(np.uint64) + keys[:, None]).astype(np.uint32)
-    return _Nodes(np.exp(-0.5 * squares) * np.where(number & 1, fading, np.float32(1)), squares, hashes)
+    weights = np.exp(-0.5 * squares) * np.where(number & 1, fading, np.float32(1))
+    return _Nodes(np.where(single[:, None], 0, number * step - x), weights, squares, hashes)
+
+
+def _plain_sums(bells: Bells, table: np.ndarray) -> np.ndarray:
+    """(point, member), from a `table` (row, member)."""
+    from scipy.sparse import csr_array
+
+    points, parts = bells.shares.shape
+    (reach,) = bells.reach
+    where = np.repeat(bells.where, parts, axis=0)
+    widths = bells.widths.reshape(-1, 3)
+    keys = bells.keys.ravel()
+    north = _nodes(where[:, NORTH], widths[:, NORTH], NORTH, reach, keys)
+    time = _nodes(where[:, TIME], widths[:, TIME], TIME, reach, keys)
+    bell, k = np.nonzero(time.squares <= reach**2)
+    carried = where[bell, EAST] + bells.speeds[bell // parts] * time.distances[bell, k]
+    east = _nodes(carried, widths[bell, EAST], EAST, reach, keys[bell])
+    left = np.float32(reach**2) - north.squares[bell, :, None] - east.squares[:, None]
+    sheet, i, j = np.nonzero(time.squares[bell, k, None, None] <= left)
+    bell = bell[sheet]
+    k = k[sheet]
+    weights = time.weights[bell, k] * north.weights[bell, i] * east.weights[sheet, j]
+    weights *= np.sqrt(bells.shares.ravel() / np.bincount(bell, weights * weights))[bell]
+    column = (north.hashes[bell, i] ^ east.hashes[sheet, j]) * np.uint32(0x85EBCA6B)
+    rows = (time.hashes[bell, k] ^ column) * np.uint32(0x9E3779B1) >> np.uint32(32 - ROW_BITS)
+    weights[rows >= ROWS] *= -1
+    return csr_array((weights, (bell // parts, rows % ROWS)), shape=(points, ROWS)) @ table
+
+
+def _compiled_sums(bells: Bells, slices: np.ndarray) -> np.ndarray:
+    """The same, from the table in `slices`, and with their padding."""
+    points = len(bells.where)
+    summing = Summing(
+        table=slices.reshape(-1, SLICE),
+        field=np.empty((points, len(slices) * SLICE), np.float32),
+        squares=np.empty((3, MOST_NODES), np.float32),
+        fadings=np.empty((3, MOST_NODES), np.float32),
+        hashes=np.empty((3, MOST_NODES), np.uint64),
+        weights=np.empty((2, _ENTRIES_AT_ONCE), np.float32),
+        rows=np.empty(_ENTRIES_AT_ONCE, np.int32),
+        ends=np.empty(points, np.int64),
+    )
+    Bound("solvers.simd.bells.sum_bells", bells, summing)()
+    return summing.field
 
 
 class RandomFields:
@@ -87,12 +163,15 @@ class RandomFields:
     """
 
     def __init__(self, seed: int, members: range, loadings: Sequence[float] = (1.0,)) -> None:
-        shape = len(loadings), 2 ** (_ROW_BITS - 1)
+        shape = len(loadings), ROWS
         mixture = np.array(loadings, np.float32)
         streams = (np.random.default_rng([seed, member]).standard_normal(shape, "f4") for member in members)
-        table = np.column_stack([mixture @ of_member for of_member in streams])
         self.seed = seed
-        self.table = np.vstack([table, -table])
+        self._members = len(members)
+        self._slices = aligned(np.float32, -(-len(members) // SLICE), ROWS, SLICE)
+        self._slices[:] = 0
+        for number, of_member in enumerate(streams):
+            self._slices[number // SLICE, :, number % SLICE] = mixture @ of_member
 
     def correlated(
         self,
@@ -107,50 +186,46 @@ class RandomFields:
         Along an axis of infinite range the field is constant, and along one of range 0 it is white. Points whose
         `labels` (n,) differ are independent.
         """
-        return self._sum(name, *gaussian_mixture(correlation), where, ranges, labels)
+        return self.of_mixture(name, gaussian_mixture(correlation), where, ranges, labels)
 
     def white(self, name: int, where: np.ndarray, labels: np.ndarray | None = None) -> np.ndarray:
         """(n, members), independent between points that differ in place, time or label."""
-        return self._sum(name, np.zeros(4), np.full(4, 0.25), where, 0 * where, labels)  # one row each would repeat
+        four_rows = Mixture(np.zeros(4), np.full(4, 0.25), False)  # one row each would repeat
+        return self.of_mixture(name, four_rows, where, 0 * where, labels)
 
-    def _sum(
+    def of_mixture(
         self,
         name: int,
-        widths: np.ndarray,
-        shares: np.ndarray,
+        mixture: Mixture,
         where: np.ndarray,
         ranges: np.ndarray,
-        labels: np.ndarray | None,
+        labels: np.ndarray | None = None,
+        speeds: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        field = np.empty((len(where), self.table.shape[1]), np.float32)
-        parts = len(widths)
+        """As `correlated`. The field travels east at `speeds` (n,), in degrees a day."""
+        count = len(where)
+        parts = len(mixture.widths)
         names = _mix(((self.seed << 24) + (name << 8) + np.arange(1, parts + 1)).astype(np.uint64))
-        labels = (np.zeros(len(where)) if labels is None else labels).astype(np.int64).view(np.uint64)
-        reach, widening = _SMOOTH if widths[-1] else _ROUGH
-        step = _POINTS_AT_ONCE * (1 if widths[0] else 32)
-        widths = widths * widening / math.sqrt(2)
-        for first in range(0, len(where), step):
-            rows = slice(first, first + step)
-            endless = np.isinf(ranges[rows, None])
-            bells = np.where(endless, np.inf, np.where(endless, 0, ranges[rows, None]) * widths[:, None])
-            place = np.repeat(where[rows], parts, axis=0)
-            keys = _mix(labels[rows, None] + names).ravel()
-            place[:, 1] %= 360
-            north, east, time = (_nodes(place[:, i], bells[..., i].ravel(), i, reach, keys) for i in range(3))
-            field[rows] = self._bells(north, east, time, reach, shares) @ self.table
+        labels = (np.zeros(count) if labels is None else labels).astype(np.int64).view(np.uint64)
+        reach, widening = _SMOOTH if mixture.is_smooth else _ROUGH
+        endless = np.isinf(ranges[:, None])
+        widths = np.where(endless, 0, ranges[:, None]) * (mixture.widths * widening / math.sqrt(2))[:, None]
+        where = np.array(where, float, order="C")
+        where[:, EAST] %= 360
+        bells = Bells(
+            where,
+            np.zeros(count) + speeds,
+            np.ascontiguousarray(np.where(endless, np.inf, widths)),
+            np.zeros((count, parts)) + mixture.shares,
+            _mix(labels[:, None] + names),
+            np.array([reach]),
+        )
+        try:
+            return _compiled_sums(bells, self._slices)[:, : self._members]
+        except Unavailable:
+            table = np.hstack([*self._slices])[:, : self._members]
+        field = np.empty((count, self._members), np.float32)
+        for first in range(0, count, _POINTS_AT_ONCE):
+            rows = slice(first, first + _POINTS_AT_ONCE)
+            field[rows] = _plain_sums(Bells._make([*(array[rows] for array in bells[:-1]), bells.reach]), table)
         return field
-
-    def _bells(self, north: _Nodes, east: _Nodes, time: _Nodes, reach: float, shares: np.ndarray) -> csr_array:
-        """For each point, its weights on the table's rows. Each point has a bell for each of the `shares`."""
-        left = np.float32(reach**2) - north.squares[:, :, None] - east.squares[:, None]
-        bell, i, j = np.nonzero(left >= 0)
-        inside = np.flatnonzero(time.squares[bell] <= left[bell, i, j][:, None])
-        weights = (time.weights[bell] * (north.weights[bell, i] * east.weights[bell, j])[:, None]).take(inside)
-        column = (north.hashes[bell, i] ^ east.hashes[bell, j]) * np.uint32(0x85EBCA6B)
-        hashes = (time.hashes[bell] ^ column[:, None]).take(inside) * np.uint32(0x9E3779B1)
-        edges = inside.searchsorted(bell.searchsorted(np.arange(len(left) + 1)) * time.squares.shape[1])
-        scale = np.sqrt(np.resize(shares, len(left)) / np.add.reduceat(weights * weights, edges[:-1]))
-        weights *= np.repeat(scale.astype(np.float32), np.diff(edges))
-        rows = (hashes >> np.uint32(32 - _ROW_BITS)).view(np.int32)
-        starts = edges[:: len(shares)].astype(np.int32)
-        return csr_array((weights, rows, starts), shape=(len(starts) - 1, len(self.table)))

@@ -67,7 +67,7 @@ def settings_for(
         trend=mean.trend,
         standing_field=mean.standing_field,
         screen_sd=mean.screen_sd if mean.screen and mean.method != "none" else None,
-        dtype=np.float64 if config.model.precision == "double" else np.float32,
+        single=config.model.precision != "double",
         months=tuple(config.input.months or ()) or None,
     )
     if not mean.covariates:

@@ -29,6 +29,7 @@ class Cleaned(NamedTuple):
     observed: np.ndarray  # where they are measurements
     gross: np.ndarray  # where a measurement has been set aside
     spared: np.ndarray  # where one is far out, but kept as part of a season or place that is all on one side
+    system: LeftOutSystem | None = None  # that judged them
 
 
 def _quantiles(values: np.ndarray, *shares: float) -> list[np.ndarray]:
@@ -129,7 +130,7 @@ def clean(
         return Cleaned(_filled(anomalies, measured, None), measured, gross, spared)
     system = system_of()
     if not settings.screen_sd:
-        return Cleaned(_filled(anomalies, measured, system), measured, gross, spared)
+        return Cleaned(_filled(anomalies, measured, system), measured, gross, spared, system)
 
     deviation = np.sqrt(system.variances)[:, None]
     spread = robust_deviation(anomalies)
@@ -149,4 +150,4 @@ def clean(
             break
         gross = verdict
         values = _filled(anomalies, measured & ~gross, system)
-    return Cleaned(values, measured & ~gross, gross, spared & ~gross)
+    return Cleaned(values, measured & ~gross, gross, spared & ~gross, system)

@@ -56,7 +56,7 @@ class SheetTrial:
         basis = self.basis @ stored.root
         terms = gp.MeanTerms(basis, [gp.MeanGroup.given(np.ones(basis.shape[1]))])
         z = self.settings.of_covariance(self.node.z[band.number])
-        system = LeftOutSystem(self.sheet.layout, self.settings.model, terms, z)
+        system = LeftOutSystem(self.sheet.layout, self.settings.model, terms, z, single=self.settings.single)
         return system, values - self.basis @ stored.coefficients, basis
 
     def errors(self, schemes: Sequence[str], wanted: np.ndarray) -> np.ndarray:
@@ -66,16 +66,19 @@ class SheetTrial:
             system, values, basis = self.system(band)
             anomalies = values[wanted] - basis[wanted] @ system.coefficients(values)
             scales = band.shares * self.node.in_band(self.settings, band).deviation
+            projected = system.projected(values)
             for of_scheme, scheme in zip(errors, schemes, strict=True):
                 by_group = scheme == LEAVE_FLOAT_OUT
                 residuals, variances = (
-                    (system.residuals(values), system.variances) if by_group else system.singly(values)
+                    (system.by_group(projected), system.variances) if by_group else system.singly(projected)
                 )
                 shift = system.mean_shifts(basis, residuals, by_group)[wanted]
                 if by_group and len(self.sheet.layout.blocks) > 1:
-                    residuals, variances = system.across_blocks(values, self.sheet.groups)
-                of_scheme[FITTED, RESIDUAL, band.columns] += (residuals[wanted] * band.shares).T
-                of_scheme[FITTED, DEVIATION, band.columns] += np.outer(scales, np.sqrt(variances[wanted]))
+                    residuals, variances = system.across_blocks(projected, self.sheet.groups, wanted)
+                else:
+                    residuals, variances = residuals[wanted], variances[wanted]
+                of_scheme[FITTED, RESIDUAL, band.columns] += (residuals * band.shares).T
+                of_scheme[FITTED, DEVIATION, band.columns] += np.outer(scales, np.sqrt(variances))
                 of_scheme[MEAN, RESIDUAL, band.columns] += ((anomalies + shift) * band.shares).T
         anomalies = self.values - self.mean
         spread = _spread(anomalies, self.cleaned.observed)

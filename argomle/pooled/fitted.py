@@ -24,6 +24,10 @@ class RegionWeights(NamedTuple):
         """From (region, band, …) to (place, band, …)."""
         return np.einsum("pcb,pcb...->pb...", self.weights, values[self.rows])
 
+    def in_band(self, values: np.ndarray, band: int) -> np.ndarray:
+        """From (region, band, parameter) to (place, parameter)."""
+        return (self.weights[:, None, :, band] @ values[:, band][self.rows])[:, 0]
+
 
 class Regions(NamedTuple):
     """A row for each region, by rising `point`; then an axis for the band."""

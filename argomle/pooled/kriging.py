@@ -12,12 +12,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
 from argomle import gp
 from argomle.field import calendar
 from argomle.field.sphere import project, unit_vectors
 from argomle.gp.left_out import Covariance, LeftOutSystem
+from argomle.gp.solvers import Factors
 from argomle.pooled.cleaning import clean
 from argomle.pooled.fitted import Node
 from argomle.pooled.lattice import smooth_step
@@ -95,47 +95,53 @@ def _periods(days: np.ndarray, sizes: list[int], wanted: np.ndarray) -> Iterator
 
 def without_mean(surroundings: Surroundings, sheet: Sheet, z: np.ndarray) -> LeftOutSystem:
     """For anomalies from a mean that is known."""
-    model = surroundings.settings.model
-    return LeftOutSystem(
-        sheet.layout, model, gp.MeanTerms(np.empty((len(sheet.rows), 0)), []), surroundings.settings.of_covariance(z)
-    )
+    settings = surroundings.settings
+    no_terms = gp.MeanTerms(np.empty((len(sheet.rows), 0)), [])
+    return LeftOutSystem(sheet.layout, settings.model, no_terms, settings.of_covariance(z), single=settings.single)
 
 
 class BandSystem:
-    """The observations of a sheet's block, under the covariance of one band."""
+    """The observations of a sheet's block, if any, under the covariance of one band.
 
-    def __init__(self, kriging: "NodeKriging", band: Band, points: np.ndarray, basis: np.ndarray) -> None:
+    A system of the same sheet that is `cleaning` it lends its factors, if it has that covariance.
+    """
+
+    def __init__(
+        self,
+        kriging: "NodeKriging",
+        band: Band,
+        sheet: Sheet | None,
+        basis: np.ndarray,
+        cleaning: LeftOutSystem | None = None,
+    ) -> None:
         settings = kriging.settings
+        z = kriging.node.z[band.number]
+        covariance = Covariance.of(settings.model, z)
         self.kriging = kriging
-        self.points = points
         self.mean = kriging.node.in_band(settings, band)
-        self.covariance = Covariance.of(settings.model, kriging.node.z[band.number])
-        self.field_variance, self.noise_variance = settings.variances(kriging.node.z[band.number])
-        self.dtype = settings.dtype
-        self._factor: np.ndarray | None = self.covariance.factor(points).astype(self.dtype) if points.size else None
+        self.field_variance, self.noise_variance = settings.variances(z)
+        self._factors: Factors | None = None
+        if cleaning and cleaning.covariance.equals(covariance):
+            self._factors = cleaning.factors
+        elif sheet:
+            self._factors = covariance.factors(sheet.layout, settings.single)
         self.whitened_basis = self.whiten(basis @ self.mean.root)
+        self._dtype = self.whitened_basis.dtype
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """L⁻¹ times (row, column) values, which are of about size 1."""
-        values = values.astype(self.dtype)
-        if self._factor is None or not values.size:
-            return values
-        solve = blas.get_blas_funcs("trsm", (self._factor,))
-        if values.flags.f_contiguous:
-            return solve(1.0, self._factor, values, trans_a=True, overwrite_b=True)
-        return solve(1.0, self._factor, values.T, side=True, overwrite_b=True).T
+        return self._factors.whiten(values) if self._factors else values
 
     def gains(self, span: Span, basis: np.ndarray) -> Iterator[Gain]:
         """`basis` holds the mean's columns at all the targets."""
         for start in range(0, len(span.weights), _TARGETS_AT_ONCE):
             weights = span.weights[start : start + _TARGETS_AT_ONCE]
             targets = slice(span.targets.start + start, span.targets.start + start + len(weights))
-            if self.points.size:
-                cross = self.covariance.cross(self.points, self.kriging.points[:, targets])
+            if self._factors:
+                whitened = self._factors.whiten_targets(self.kriging.points[:, targets]).T
             else:
-                cross = np.empty((0, len(weights)))
-            whitened = self.whiten(cross).T
-            of_mean = basis[targets] @ self.mean.root - whitened @ self.whitened_basis
+                whitened = np.empty((len(weights), 0))
+            of_mean = (basis[targets] @ self.mean.root).astype(self._dtype) - whitened @ self.whitened_basis
             unexplained = np.maximum(self.field_variance - np.einsum("ij,ij->i", whitened, whitened), 1e-12)
             yield Gain(targets, weights, whitened, of_mean, unexplained + np.einsum("ij,ij->i", of_mean, of_mean))
 
@@ -186,18 +192,16 @@ class NodeKriging:
             if len(left):
                 yield Span(left, None, alike.basis[:0], targets, weights)
 
-    def system(self, span: Span, band: Band) -> BandSystem:
-        return BandSystem(self, band, span.sheet.layout.points if span.sheet else np.empty((4, 0)), span.basis)
-
-    def _cleaned(self, span: Span) -> np.ndarray:
-        """(row, channel): the values less the node's `centre`, without gaps or gross errors."""
+    def _cleaned(self, span: Span) -> tuple[np.ndarray, LeftOutSystem | None]:
+        """(row, channel): the values less the node's `centre`, without gaps or gross errors. With what judged them."""
         if span.sheet is None:
-            return np.empty((0, len(span.channels)))
+            return np.empty((0, len(span.channels))), None
         mean = span.basis @ self.node.mean_coefficients(self.settings, span.channels)
         anomalies = span.sheet.values - self.node.centre[span.channels] - mean
         z = self.settings.typical(self.node.z, span.channels)
         system_of = partial(without_mean, self.surroundings, span.sheet, z)
-        return mean + clean(self.settings, span.sheet, anomalies, system_of, self.node.spread[span.channels]).anomalies
+        cleaned = clean(self.settings, span.sheet, anomalies, system_of, self.node.spread[span.channels])
+        return mean + cleaned.anomalies, cleaned.system
 
     def blank(self) -> Kriged:
         shape = self.settings.n_channels, len(self.targets.days)
@@ -220,15 +224,23 @@ class NodeKriging:
         return kriged
 
     def _add(self, kriged: Kriged, alike: Alike, span: Span) -> None:
-        values = self._cleaned(span)
-        for band in self.settings.bands_of(span.channels):
-            system = self.system(span, band)
+        values, cleaning = self._cleaned(span)
+        bands = list(self.settings.bands_of(span.channels))
+        anomaly = np.zeros((len(span.channels), len(span.weights)))
+        scales = np.zeros((len(span.channels), len(bands)))
+        variances = np.empty((2, len(bands), len(span.weights)))  # of the field, and of a new measurement
+        for number, band in enumerate(bands):
+            system = BandSystem(self, band, span.sheet, span.basis, cleaning)
             deviation = system.mean.deviation
             anomalies = values[:, band.columns] - span.basis @ system.mean.coefficients
             whitened = system.whiten(anomalies / np.where(deviation > 0, deviation, np.inf))
-            scales = (band.shares * deviation)[:, None]
+            scales[band.columns, number] = band.shares * deviation
             for gain in system.gains(span, alike.basis):
-                place = band.channels, gain.targets
-                kriged.anomaly[place] += scales * (whitened.T @ gain.whitened.T) * gain.weights
-                kriged.error[place] += scales * (gain.weights * np.sqrt(gain.variance))
-                kriged.new_error[place] += scales * (gain.weights * np.sqrt(gain.variance + system.noise_variance))
+                within = slice(gain.targets.start - span.targets.start, gain.targets.stop - span.targets.start)
+                anomaly[band.columns, within] += scales[band.columns, number, None] * (whitened.T @ gain.whitened.T)
+                variances[:, number, within] = gain.variance, gain.variance + system.noise_variance
+        error, new_error = scales @ (np.sqrt(variances) * span.weights)
+        place = span.channels, span.targets
+        kriged.anomaly[place] += anomaly * span.weights
+        kriged.error[place] += error
+        kriged.new_error[place] += new_error

@@ -100,5 +100,7 @@ class FreshSheet:
         self.cleaned = clean(settings, sheet, sheet.values - self.centre, lambda: self.system(z))
 
     def system(self, z: np.ndarray) -> LeftOutSystem:
-        self._last_system = LeftOutSystem(self.sheet.layout, self.settings.model, self.terms, z, self._last_system)
+        settings = self.settings
+        layout = self.sheet.layout
+        self._last_system = LeftOutSystem(layout, settings.model, self.terms, z, self._last_system, settings.single)
         return self._last_system

@@ -11,24 +11,22 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit
 
 from argomle.field.sphere import KM_PER_DEGREE
-from argomle.gp.kernels import Correlation, exponential, tail_of
-from argomle.mapping.random_field import RandomFields
+from argomle.gp.kernels import exponential, tail_of
+from argomle.mapping.random_field import RandomFields, gaussian_mixture
 from argomle.pooled.blending import Fit, Say, error_correlation, normalised, says, widening
 from argomle.pooled.kriging import Alike, BandSystem, NodeKriging, Targets
 from argomle.pooled.lattice import node_lattice
-from argomle.pooled.settings import Band
 from argomle.pooled.shared import WIDTHS, SharedError
 from argomle.pooled.windows import Surroundings
 
 _STREAMS = 128  # are drawn at once, or a multiple if there are more channels
 _LONGEST = np.array([5000.0, 5000.0, 2000.0])  # km and days: the ranges that are drawn, at most
-_DAYS_BETWEEN_STARTS = (360.0, 1440.0)  # for the small scale and the large: several times their time ranges
 _WHITE = 50  # the names of these noises, after those of the terms
 _OF_MEAN = 51
-_ROUGH = 52
 _SHARED = 60
 
 
@@ -55,42 +53,27 @@ class DrawnOcean:
         """(point, stream). With `floats`, what those measure of it."""
         model = self.fit.settings.model
         loading, offset = model._to_slots
-        z = self.fit.regions.at("z", lat, lon)[:, band]
+        z = self.fit.regions.weights(lat, lon).in_band(self.fit.regions.z, band)
         slots = np.exp(z[:, : len(model.free)] @ loading.T + offset)
         where = np.column_stack([lat, lon, days])
         per_degree = np.column_stack([KM_PER_DEGREE + 0 * lat, KM_PER_DEGREE * np.cos(np.radians(lat)) + 1e-9, lat**0])
         degrees_a_day = z[:, len(model.free)] / per_degree[:, 1]
-        roughness = expit(z[:, [len(model.free) + 1]]).astype(np.float32)
+        roughness = expit(z[:, len(model.free) + 1])
         total = np.zeros((len(lat), self.size), np.float32)
         for name, term in enumerate(model._terms):
             if floats is not None or not term.per_float:
                 ranges = slots[:, 4 * name + 1 : 4 * name + 4]
                 ranges = np.where(np.isinf(ranges), np.inf, np.minimum(ranges, _LONGEST)) / per_degree
-                if term.per_float:
-                    drawn = self.random.correlated(name, term.correlation, where, ranges, floats)
-                else:
-                    drawn = self._travelling(name, term.correlation, where, ranges, degrees_a_day)
+                mixture = gaussian_mixture(term.correlation)
                 if name == 0:
-                    rough = self._travelling(_ROUGH, tail_of(term.correlation), where, ranges, degrees_a_day)
-                    drawn = np.sqrt(1 - roughness) * drawn + np.sqrt(roughness) * rough
+                    mixture = mixture.blended(gaussian_mixture(tail_of(term.correlation)), roughness)
+                if term.per_float:
+                    drawn = self.random.of_mixture(name, mixture, where, ranges, labels=floats)
+                else:
+                    drawn = self.random.of_mixture(name, mixture, where, ranges, speeds=degrees_a_day)
                 total += np.sqrt(slots[:, [4 * name]], dtype=np.float32) * drawn
         if floats is not None:
             total += np.sqrt(slots[:, [-2]], dtype=np.float32) * self.random.white(_WHITE, where, floats)
-        return total
-
-    def _travelling(
-        self, name: int, correlation: Correlation, where: np.ndarray, ranges: np.ndarray, degrees_a_day: np.ndarray
-    ) -> np.ndarray:
-        """One term of the field. Its speed varies from place to place, which in the long run would tear it into
-        streaks. So fields that set out at regular times fade into each other.
-        """
-        interval = _DAYS_BETWEEN_STARTS[name == 1]
-        earlier, share = np.divmod(where[:, 2] / interval, 1)
-        total = np.zeros((len(where), self.size), np.float32)
-        for start, weight in ((earlier, np.cos(np.pi / 2 * share)), (earlier + 1, np.sin(np.pi / 2 * share))):
-            origin = where.copy()
-            origin[:, 1] -= degrees_a_day * (where[:, 2] - start * interval)
-            total += weight[:, None] * self.random.correlated(name, correlation, origin, ranges, start)
         return total
 
     def partly_shared(self, band: int, targets: Targets, missed: np.ndarray) -> np.ndarray:
@@ -122,22 +105,30 @@ class _MeanError(NamedTuple):
     of_prior: np.ndarray  # what the window's observations cannot tell. It is drawn anew at each node
 
 
-def _mean_error(kriging: NodeKriging, ocean: DrawnOcean, alike: Alike, band: Band) -> _MeanError:
-    """Its covariance is right also if the mean was fitted to other observations than these."""
-    count = alike.basis.shape[1]
-    information = np.zeros((count, count))
-    pull = np.zeros((count, ocean.size))
-    for block in kriging.surroundings.blocks(alike.rows) if count else ():
-        sheet = kriging.surroundings.sheet(kriging.window, [block], alike.channels[:1])
-        basis = kriging.node.columns(alike.channels[0]).at(kriging.settings, sheet.layout.points, sheet.covariates)
-        system = BandSystem(kriging, band, sheet.layout.points, basis)
-        information += system.whitened_basis.T @ system.whitened_basis
-        pull += system.whitened_basis.T @ system.whiten(ocean.measured(band.number, sheet.rows))
-    values, vectors = np.linalg.eigh(information)
-    where = np.column_stack(np.broadcast_arrays(kriging.node.lat, kriging.node.lon, np.arange(count)))
+def _mean_errors(kriging: NodeKriging, ocean: DrawnOcean, alike: Alike) -> dict[int, _MeanError]:
+    """By band. Their covariance is right also if the mean was fitted to other observations than these."""
+    settings = kriging.settings
+    sheet = None
+    basis = alike.basis[:0]
+    if alike.basis.size and len(alike.rows):
+        sheet = kriging.surroundings.sheet(kriging.window, kriging.surroundings.blocks(alike.rows), alike.channels[:1])
+        basis = kriging.node.columns(alike.channels[0]).at(settings, sheet.layout.points, sheet.covariates)
+    rows = sheet.rows if sheet else alike.rows[:0]
+    where = np.column_stack(np.broadcast_arrays(kriging.node.lat, kriging.node.lon, np.arange(basis.shape[1])))
     white = ocean.random.white(_OF_MEAN, where)
+    return {
+        band.number: _mean_error(BandSystem(kriging, band, sheet, basis), ocean.measured(band.number, rows), white)
+        for band in settings.bands_of(alike.channels)
+    }
+
+
+def _mean_error(system: BandSystem, measured: np.ndarray, white: np.ndarray) -> _MeanError:
+    exact = system.whitened_basis.astype(float)
+    pull = system.whitened_basis.T @ system.whiten(measured)
+    values, vectors = np.linalg.eigh(exact.T @ exact)
     of_data = vectors / np.sqrt(np.maximum(values, 1)) @ (vectors.T @ pull)
-    return _MeanError(of_data, vectors * np.sqrt(1 - np.clip(values, 0, 1)) @ (vectors.T @ white))
+    of_prior = vectors * np.sqrt(1 - np.clip(values, 0, 1)) @ (vectors.T @ white)
+    return _MeanError(of_data.astype(np.float32), of_prior.astype(np.float32))
 
 
 class Streams:
@@ -156,7 +147,8 @@ class Streams:
         self.error = np.zeros((count, fit.settings.n_channels))  # (target, channel), as the map states it
         self._weight = np.zeros(self.error.shape)
         _, corners = node_lattice(fit.settings.window.reach_km).corners(targets.lat, targets.lon)
-        self._boost = 1 / np.linalg.norm(corners, axis=1)  # what blending would take from the nodes' own noise
+        # This makes up for what blending takes from the nodes' own noise.
+        self._boost = 1 / np.linalg.norm(corners, axis=1).astype(np.float32)
         for say in says(fit, surroundings.seas, targets.lat, targets.lon):
             self._add(say)
         normalised(self.error, self._weight)
@@ -176,12 +168,10 @@ class Streams:
         weights = np.zeros(say.weights.shape)
         for alike in kriging.alike():
             weights[alike.channels] = say.weights[alike.channels] * alike.known
-            of_mean = {
-                band.number: _mean_error(kriging, self.ocean, alike, band) for band in settings.bands_of(alike.channels)
-            }
+            of_mean = _mean_errors(kriging, self.ocean, alike)
             for span in kriging.spans(alike):
                 for band in settings.bands_of(span.channels):
-                    system = kriging.system(span, band)
+                    system = BandSystem(kriging, band, span.sheet, span.basis)
                     rows = span.sheet.rows if span.sheet else np.empty(0, int)
                     drawn = system.whiten(self.ocean.measured(band.number, rows))
                     of_data, of_prior = of_mean[band.number]
@@ -189,9 +179,9 @@ class Streams:
                         places = say.places[gain.targets]
                         deviation = np.sqrt(gain.variance)
                         shown = gain.whitened @ drawn + gain.of_mean @ of_data
-                        shown += self._boost[places, None] * (gain.of_mean @ of_prior)
+                        shown += (self._boost[places, None] * gain.of_mean) @ of_prior
                         weight = band.shares @ weights[band.channels, gain.targets] * gain.weights
-                        self.shown[band.number, places] += (weight / deviation)[:, None] * shown
+                        self.shown[band.number, places] += (weight / deviation).astype(np.float32)[:, None] * shown
                         self._precision[band.number, places] += weight / deviation
                         self._band_weight[band.number, places] += weight
                         scales = band.shares * system.mean.deviation
@@ -208,7 +198,8 @@ class Mixer:
         self.seed = seed
         self.members = members
         self._count = fit.settings.n_channels
-        self._stream = (np.array(members)[:, None] + np.arange(self._count)) % len(streams)  # (member, input)
+        # The first member takes the first of these, one for each input, and the next member begins one further on.
+        self._streams = (members.start + np.arange(len(members) + self._count - 1)) % len(streams)
 
     @cached_property
     def _signs(self) -> np.ndarray:
@@ -227,14 +218,15 @@ class Mixer:
         sizes = np.sqrt(np.einsum("tbb->tb", products))
         blended = np.sqrt(np.einsum("tac,ac->tc", products @ bands, bands))
         scale = streams.error[targets] * (sizes @ bands) / np.where(blended > 0, blended, np.inf)
-        kinds = np.concatenate([missed, streams.shown[:, targets]], axis=1)
+        kinds = np.concatenate([missed, streams.shown[:, targets]], axis=1).take(self._streams, axis=2)
         mixed = np.zeros((self._count, 2 * len(targets) * len(self.members)), np.float32)
         for band in self.fit.settings.bands_of(np.arange(self._count)):
-            inputs = kinds[band.number].take(self._stream, axis=1)
-            inputs *= self._signs
+            inputs = np.multiply(sliding_window_view(kinds[band.number], self._count, axis=1), self._signs, order="C")
             mixing = (root[band.channels] * band.shares[:, None]).astype(np.float32)
-            mixed[band.channels] += mixing @ inputs.reshape(-1, self._count).T
-        errors, of_chance = mixed.T.reshape(2, len(targets), len(self.members), -1) * scale[:, None]
+            for channel, row in zip(band.channels, mixing @ inputs.reshape(-1, self._count).T, strict=True):
+                mixed[channel] += row
+        scaled = mixed.reshape(self._count, 2, len(targets), -1) * scale.T[:, None, :, None]
+        errors, of_chance = np.moveaxis(scaled, 0, -1)  # each channel's values stay together
         return errors, of_chance
 
 

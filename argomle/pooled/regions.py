@@ -27,7 +27,7 @@ _APART = 1.5  # window radii between the centres
 _ROWS_FOR_CURVATURE = 500  # are enough to start the search
 _ROWS_FOR_ERRORS = 1000  # are enough to tell the scatter between floats
 _LEAST_SHARE = 0.3  # of a band, for a channel to be scored in it
-_TOLERANCE = 0.5  # of the score: what one standard error of a parameter changes
+_TOLERANCE = 0.5  # of a full sample's score: what one standard error of a parameter changes. It goes with the rows
 _MOST_EVALUATIONS = 40
 
 
@@ -177,10 +177,11 @@ def _fit_band(
 ) -> tuple[_BandFit, _Start]:
     """With where the next band may begin."""
     settings = surroundings.settings
-    score = FloatScore(settings.model, windows)
+    score = FloatScore(settings.model, windows, settings.single)
     posterior = _Posterior(score, prior, surroundings)
+    n_obs = sum(window.weights.sum() for window in windows)
     limits: dict[str, Any] = {
-        "tolerance": _TOLERANCE,
+        "tolerance": _TOLERANCE * np.clip(n_obs / ROWS, 0.2, 1),
         "max_evaluations": _MOST_EVALUATIONS,
         "curvature": start.curvature,
     }
@@ -188,7 +189,6 @@ def _fit_band(
     doubt = score.uncertainty(best.x, _ROWS_FOR_ERRORS)
     log_se, prior_share = _standard_errors(settings, doubt, prior)
     scale, freedom = np.transpose(_tails(settings, score, best.x))
-    n_obs = sum(window.weights.sum() for window in windows)
     # The parameters suit these floats better than they will suit others. Takeuchi's criterion says by how much.
     scale *= np.exp(np.vdot(covariance(doubt.information + prior.precision), doubt.scatter) / n_obs)
     at_bound = 1.0 * ((best.x <= prior.lower) | (best.x >= prior.upper))

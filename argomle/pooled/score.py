@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from argomle import gp
-from argomle.gp.left_out import Layout, LeftOutSystem
+from argomle.gp.layout import Layout
+from argomle.gp.left_out import LeftOutSystem
 
-_STEP = 1e-4  # of the differences behind the curvature and the standard errors
+_STEP = 0.02  # of the differences behind the curvature and the standard errors: wide enough for single precision
 
 
 class ScoredWindow(NamedTuple):
@@ -36,8 +37,8 @@ class _Errors(NamedTuple):
         return 0.5 * (np.log(self.variances) + np.square(self.residuals) / self.variances)
 
 
-def _errors(window: ScoredWindow, system: LeftOutSystem) -> _Errors:
-    residuals = system.residuals(window.values)
+def _errors(window: ScoredWindow, system: LeftOutSystem, residuals: np.ndarray | None = None) -> _Errors:
+    residuals = system.residuals(window.values) if residuals is None else residuals
     totals = window.weights.sum(axis=0)
     squares = np.square(residuals) / system.variances[:, None]
     scales = np.maximum((window.weights * squares).sum(axis=0) / totals, 1e-30)
@@ -54,26 +55,33 @@ class Uncertainty(NamedTuple):
 class FloatScore:
     """The score of some windows as a function of z, the logarithms of the parameters."""
 
-    def __init__(self, model: gp.Model, windows: Sequence[ScoredWindow]) -> None:
+    def __init__(self, model: gp.Model, windows: Sequence[ScoredWindow], single: bool = False) -> None:
         self.model = model
         self.windows = windows
+        self.single = single
+
+    def _system(
+        self, window: ScoredWindow, z: np.ndarray, like: LeftOutSystem | None = None, for_gradient: bool = False
+    ) -> LeftOutSystem:
+        return LeftOutSystem(window.layout, self.model, window.mean, z, like, self.single, for_gradient)
 
     def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         value = 0.0
         gradient = np.zeros(len(z))
         for window in self.windows:
-            system = LeftOutSystem(window.layout, self.model, window.mean, z)
-            errors = _errors(window, system)
+            system = self._system(window, z, for_gradient=True)
+            projected = system.projected(window.values)
+            errors = _errors(window, system, system.by_group(projected))
             value += float(np.vdot(window.weights, errors.scores))
             by_residual = window.weights * errors.residuals / errors.variances
             by_variance = 0.5 * (window.weights - by_residual * errors.residuals).sum(axis=1) / system.variances
-            gradient += system.gradient(window.values, errors.residuals, by_residual, by_variance)
+            gradient += system.gradient(window.values, projected, by_residual, by_variance)
         return value, gradient
 
     def left_out(self, z: np.ndarray) -> Iterator[np.ndarray]:
         """For each window, the errors over their standard deviations."""
         for window in self.windows:
-            errors = _errors(window, LeftOutSystem(window.layout, self.model, window.mean, z))
+            errors = _errors(window, self._system(window, z))
             yield errors.residuals / np.sqrt(errors.variances)
 
     def uncertainty(self, z: np.ndarray, rows: float = np.inf) -> Uncertainty:
@@ -85,12 +93,9 @@ class FloatScore:
         by_scale = np.zeros(len(z))
         by_row = []
         for window in windows:
-            system = LeftOutSystem(window.layout, self.model, window.mean, z)
+            system = self._system(window, z)
             errors = _errors(window, system)
-            moved = [
-                _errors(window, LeftOutSystem(window.layout, self.model, window.mean, z + step, system))
-                for step in _STEP * np.eye(len(z))
-            ]
+            moved = [_errors(window, self._system(window, z + step, system)) for step in _STEP * np.eye(len(z))]
             root = np.sqrt(window.weights)
             shifts = np.array([one.residuals - errors.residuals for one in moved]) / np.sqrt(errors.variances)
             widenings = np.array([one.variances / errors.variances - 1 for one in moved])

@@ -64,7 +64,7 @@ class Settings:
     trend: bool = True
     standing_field: bool = True
     screen_sd: float | None = 8.0
-    dtype: type = np.float32  # of the solves that predict. Factorisations are in double precision
+    single: bool = True  # whether single precision may be used, where it loses few digits
     months: tuple[int, ...] | None = None  # those of the input, which decide where a year begins
 
     @property

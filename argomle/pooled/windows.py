@@ -9,7 +9,7 @@ import numpy as np
 from argomle.field import calendar
 from argomle.field.seaways import Seaways
 from argomle.field.windows import Places, Window
-from argomle.gp.left_out import Layout
+from argomle.gp.layout import Layout
 from argomle.pooled.settings import Settings
 
 _MOST_IN_BLOCK = 450  # rows. Years are joined up to this, and cut where one holds more

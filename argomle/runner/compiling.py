@@ -9,17 +9,19 @@ from argomle.runner.progress import Reporter
 
 
 @cache
-def _start(kernel: str, noise: str, joint: bool, precision: str) -> list[threading.Thread]:
+def _start(kernel: str, noise: str, joint: bool, precision: str, left_out: bool) -> list[threading.Thread]:
     from argomle.gp.model import Model
-    from argomle.gp.warming import warm_up
+    from argomle.gp.warming import warm_up, warm_up_left_out
 
+    if left_out:
+        return warm_up_left_out(Model(kernel, noise), precision)
     return warm_up(Model(kernel, noise), joint, precision)
 
 
 def compile_ahead(config: Config) -> list[threading.Thread]:
     """Start to compile in the background, so that other work can hide the wait."""
     model = config.model.build()
-    return _start(model.kernel, model.noise, config.mean.joint, config.model.precision)
+    return _start(model.kernel, model.noise, config.mean.joint, config.model.precision, config.estimator == "pooled")
 
 
 def compile_now(config: Config, reporter: Reporter | None = None) -> None:

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from argomle.gp import kernels
-from argomle.mapping.random_field import RandomFields
+from argomle.gp.compiler import Unavailable
+from argomle.mapping import random_field
+from argomle.mapping.random_field import RandomFields, gaussian_mixture
 
 RANDOM = RandomFields(0, range(60))
 
@@ -53,3 +55,29 @@ def test_other_names_labels_and_seeds_are_independent():
     fields = [RANDOM.white(0, where), RANDOM.white(1, where), RANDOM.white(0, where, np.ones(400))]
     fields.append(RandomFields(1, range(60)).white(0, where))
     np.testing.assert_allclose(np.cov([field.ravel() for field in fields]), np.eye(4), atol=0.04)
+
+
+def test_a_blend_that_travels_keeps_its_shape_along_its_way():
+    where, ranges = scattered(400)
+    speeds = np.random.default_rng(1).normal(0, 0.1, 400)
+    blend = gaussian_mixture(kernels.matern32).blended(gaussian_mixture(kernels.exponential), np.full(400, 0.3))
+    days = 0.5 * ranges[:, 2]
+    later = where + np.column_stack([0 * days, speeds * days, days])
+    here, there = (RANDOM.of_mixture(0, blend, places, ranges, speeds=speeds) for places in (where, later))
+    correlation = 0.7 * kernels.matern32(np.array(0.5)) + 0.3 * kernels.exponential(np.array(0.5))
+    assert np.mean((here - there) ** 2) / 2 == pytest.approx(1 - correlation, rel=0.07)
+
+
+def test_the_compiled_sums_equal_the_plain_ones(monkeypatch):
+    where, ranges = scattered(150)
+    ranges[:20, :2] = np.inf
+    ranges[20:30, 2] = 0
+    arguments = 0, gaussian_mixture(kernels.exponential), where, ranges, np.arange(150) // 7, where[:, 0] / 500
+    compiled = RANDOM.of_mixture(*arguments)
+
+    def refuse(*_):
+        raise Unavailable
+
+    monkeypatch.setattr(random_field, "Bound", refuse)
+    plain = RANDOM.of_mixture(*arguments)
+    assert 0 < np.abs(compiled - plain).max() < 1e-4

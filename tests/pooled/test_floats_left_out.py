@@ -1,5 +1,7 @@
 """The left-out errors, the score's gradient and the kriging of the pooled estimator, against plain dense formulas."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from plain import TRUTH, Window, differences, logs, noise, textured_signal
@@ -7,7 +9,8 @@ from scipy.linalg import block_diag
 
 from argomle import gp
 from argomle.gp import solvers
-from argomle.gp.left_out import FLAT_VARIANCE, Layout, LeftOutSystem
+from argomle.gp.layout import Layout
+from argomle.gp.left_out import FLAT_VARIANCE, LeftOutSystem
 from argomle.gp.solvers import plain, simd
 from argomle.model.terms import CURVATURE, STANDING
 from argomle.pooled.scales import fit_tails
@@ -51,7 +54,8 @@ class Case:
 def test_left_out_errors_equal_those_of_really_leaving_out(by_float):
     case = Case()
     system = LeftOutSystem(case.layout, MODEL, case.mean, Z)
-    residuals, variances = (system.residuals(case.values), system.variances) if by_float else system.singly(case.values)
+    by_floats = system.residuals(case.values), system.variances
+    residuals, variances = by_floats if by_float else system.singly(system.projected(case.values))
     means = case.mean.basis @ system.coefficients(case.values) - system.mean_shifts(
         case.mean.basis, residuals, by_float
     )
@@ -70,7 +74,8 @@ def test_left_out_errors_equal_those_of_really_leaving_out(by_float):
 def test_a_float_can_be_left_out_of_all_its_years_at_once():
     case = Case()
     labels = np.arange(120) // 10 % 5
-    residuals, variances = LeftOutSystem(case.layout, MODEL, case.mean, Z).across_blocks(case.values, labels)
+    system = LeftOutSystem(case.layout, MODEL, case.mean, Z)
+    residuals, variances = system.across_blocks(system.projected(case.values), labels, np.arange(120))
     for out in labels == np.arange(5)[:, None]:
         weights = np.linalg.solve(case.whole[np.ix_(~out, ~out)], case.whole[np.ix_(~out, out)])
         np.testing.assert_allclose(residuals[out], case.values[out] - weights.T @ case.values[~out], atol=1e-7)
@@ -88,44 +93,67 @@ def test_the_gradient_equals_finite_differences():
     expected = differences(lambda z: score.value_and_gradient(z)[0], Z)
     assert np.abs(expected).min() > 1e-3
     np.testing.assert_allclose(score.value_and_gradient(Z)[1], expected, rtol=1e-5, atol=1e-6)
+    in_single = FloatScore(MODEL, windows, single=True).value_and_gradient(Z)[1]
+    assert 1e-9 < np.abs(in_single - expected).max() < 1e-4 * np.abs(expected).max()
 
 
-@pytest.mark.parametrize("solver", [simd, plain])
-def test_both_solvers_give_the_written_out_covariance_and_its_derivatives(solver):
+@pytest.mark.parametrize(("solver", "single"), [(simd, True), (simd, False), (plain, False)])
+def test_both_solvers_give_the_written_out_covariance_and_its_derivatives(solver, single):
     case = Case()
-    x = case.layout.points[:3, :37].T
-    floats = case.window.floats[:37]
-    points = case.layout.points[:, :37]
+    points = case.layout.points[:, :60]
+    blocks = [slice(0, 37), slice(37, 60)]
+    layout = Layout(points, blocks, np.array([0, 10, 20, 30, 37, 40, 50]))
     slots = MODEL._slot_values(logs(MODEL))
-    expected = written_out(x, floats, TRUTH | {"sigma": 0})
-    np.testing.assert_allclose(
-        np.tril(solver.own_covariances(MODEL, slots, TEXTURE, points)), np.tril(expected), atol=1e-12
-    )
-    cross = solver.cross_covariances(MODEL, slots, TEXTURE, case.layout.points[:, 50:61], points)
-    np.testing.assert_allclose(
-        cross, textured_signal(MODEL, TRUTH, TEXTURE, case.layout.points[:3, 50:61].T, x), atol=1e-12
-    )
-    adjoint = case.random.normal(size=(37, 37))
-    adjoint += adjoint.T
-    finite = np.flatnonzero(np.isfinite(slots[:-2]))
+    factors = solver.Factors(MODEL, slots, TEXTURE, layout, single)
+    assert factors.dtype is (np.float32 if single else np.float64)
+    close = partial(np.testing.assert_allclose, atol=1e-4 if single else 1e-11)
+    precisions = [np.linalg.inv(written_out(points[:3, rows].T, points[3, rows])) for rows in blocks]
+    close(factors.unwhiten(factors.whiten(np.eye(60))), block_diag(*precisions))
+    inverses = factors.inverses(whole=True)
+    for rows, precision in zip(blocks, precisions, strict=True):
+        close(inverses[rows, : len(precision)], precision)
+    for square, of_whole in zip(*map(layout.groups.cut_from, (factors.inverses(whole=False), inverses)), strict=True):
+        np.testing.assert_array_equal(square, of_whole)
+
+    first = solver.Factors(MODEL, slots, TEXTURE, Layout(points[:, :37], blocks[:1], np.array([0])), single)
+    targets = points[:3, 20:31] + 7
+    cross = textured_signal(MODEL, TRUTH, TEXTURE, points[:3, :37].T, targets.T)
+    close(first.unwhiten(first.whiten_targets(targets)), precisions[0] @ cross)
+
+    left, right = case.random.normal(size=(2, 60, 3))
+    finite = np.flatnonzero(np.isfinite(slots[:-1]))
 
     def contracted(values):
         moved = slots.copy()
         moved[finite] = values[:-2]
-        return np.vdot(adjoint, plain.own_covariances(MODEL, moved, solvers.Texture(*values[-2:]), points))
+        texture = solvers.Texture(*values[-2:])
+        covariance = block_diag(*(plain.own_covariances(MODEL, moved, texture, points[:, rows]) for rows in blocks))
+        return np.vdot(np.linalg.matrix_power(block_diag(*precisions), 2) + left @ right.T, covariance)
 
-    contraction = solver.contract_covariances(MODEL, slots, TEXTURE, points, adjoint)
-    np.testing.assert_allclose(
-        contraction[[*finite, -2, -1]], differences(contracted, np.r_[slots[finite], TEXTURE]), rtol=1e-6, atol=1e-7
-    )
+    expected = differences(contracted, np.r_[slots[finite], TEXTURE])
+    contraction = factors.contract(inverses, inverses, left, right)[[*finite, -2, -1]]
+    np.testing.assert_allclose(contraction, expected, rtol=1e-6, atol=1e-3 if single else 1e-6)
 
 
-def test_the_compiled_engine_does_this_kernel(monkeypatch):
-    monkeypatch.delattr(plain, "own_covariances")
-    assert solvers.own_covariances(MODEL, MODEL._slot_values(logs(MODEL)), TEXTURE, Case().layout.points).shape == (
-        120,
-        120,
-    )
+def test_the_compiled_engine_does_this_kernel():
+    assert type(solvers.factors(MODEL, MODEL._slot_values(logs(MODEL)), TEXTURE, Case().layout)) is simd.Factors
+
+
+@pytest.mark.parametrize("trouble", [None, "a large and smooth field", "a column that rests on one float"])
+def test_single_precision_gives_way_where_it_would_lose_digits(trouble):
+    case = Case()
+    z = Z.copy()
+    mean = case.mean
+    if trouble == "a large and smooth field":
+        z[[number for number, name in enumerate(MODEL.free) if name.endswith("_large")]] += 8
+    elif trouble:
+        mean = gp.MeanTerms(np.column_stack([np.ones(120), np.arange(120) < 10]), [gp.MeanGroup.flat(2)])
+        z = z[: -len(OF_MEAN)]
+    single, double = (LeftOutSystem(case.layout, MODEL, mean, z, single=single) for single in (True, False))
+    assert single.factors.dtype is (np.float64 if trouble else np.float32)
+    np.testing.assert_allclose(single.variances, double.variances, rtol=1e-4)
+    tiny = 1e-50 * case.values  # beyond single precision's range
+    np.testing.assert_allclose(1e50 * single.residuals(tiny), double.residuals(case.values), atol=1e-4)
 
 
 def test_bands_are_hats_in_the_logarithm_of_pressure():

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from argomle.gp.compiler import Unavailable
+from argomle.gp.layout import Layout
 from argomle.gp.model import Model
 
 VALUE, GRADIENT, INFORMATION = range(3)  # how much to compute
@@ -65,6 +66,35 @@ class Evaluator(Protocol):
         ...
 
 
+class Factors(Protocol):
+    """The covariance of a `Layout`, whose blocks are independent, as K⁻¹ = MᵀM. Results have the precision `dtype`."""
+
+    dtype: type
+
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        """M times (n, column) values."""
+        ...
+
+    def unwhiten(self, values: np.ndarray) -> np.ndarray:
+        """Mᵀ times them."""
+        ...
+
+    def whiten_targets(self, targets: np.ndarray) -> np.ndarray:
+        """(n, m): M times the field's covariances with `targets` (3 or more, m). The layout has one block."""
+        ...
+
+    def inverses(self, whole: bool) -> np.ndarray:
+        """The blocks of K⁻¹, one below the other. Unless the `whole` is wanted, only each group's square holds."""
+        ...
+
+    def contract(self, a: np.ndarray, b: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Σ (aᵀb + left·rightᵀ) · ∂K within the blocks, for each term's slots, the white noise's and the texture.
+
+        `a` and `b` are laid out like the `inverses`, and aᵀb is symmetric.
+        """
+        ...
+
+
 @cache
 def _find(solver: str, name: str) -> Any:
     return getattr(importlib.import_module(f"{__name__}.{solver}"), name)
@@ -105,20 +135,6 @@ def absorb(model: Model, table: np.ndarray, r: np.ndarray, s: np.ndarray) -> np.
     return _fastest("absorb", model, table, r, s)
 
 
-def own_covariances(model: Model, slots: np.ndarray, texture: Texture, points: np.ndarray) -> np.ndarray:
-    """K without its white noise, for `points` (4, n) of north, east, days and float. Only the lower triangle holds."""
-    return _fastest("own_covariances", model, slots, texture, points)
-
-
-def cross_covariances(
-    model: Model, slots: np.ndarray, texture: Texture, targets: np.ndarray, points: np.ndarray
-) -> np.ndarray:
-    """(m, n): the field's covariances between `targets` (4, m) and `points` (4, n)."""
-    return _fastest("cross_covariances", model, slots, texture, targets, points)
-
-
-def contract_covariances(
-    model: Model, slots: np.ndarray, texture: Texture, points: np.ndarray, adjoint: np.ndarray
-) -> np.ndarray:
-    """Σ adjoint · ∂K/∂slot for each slot of each term, and then for the texture. `adjoint` is symmetric."""
-    return _fastest("contract_covariances", model, slots, texture, points, adjoint)
+def factors(model: Model, slots: np.ndarray, texture: Texture, layout: Layout, single: bool = False) -> Factors:
+    """Raises LinAlgError if K is singular. With `single`, that precision is used if it loses few digits."""
+    return _fastest("Factors", model, slots, texture, layout, single)

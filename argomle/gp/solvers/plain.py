@@ -23,6 +23,7 @@ from scipy.spatial.distance import cdist
 
 from argomle.gp import mixture
 from argomle.gp.kernels import Correlation, roughened, slope
+from argomle.gp.layout import Layout
 from argomle.gp.model import Model
 from argomle.gp.sample import FLOAT, NOISE, Y
 from argomle.gp.solvers import VALUE, ColumnPrior, Evaluation, Regression, Texture, Window
@@ -87,7 +88,8 @@ def _textured(
 
 def own_covariances(model: Model, slots: np.ndarray, texture: Texture, points: np.ndarray) -> np.ndarray:
     terms = _textured(model, slots, texture, points, points)
-    return np.sum([variance * correlation(norm(apart, axis=0)) for correlation, variance, apart in terms], axis=0)
+    signal = np.sum([variance * correlation(norm(apart, axis=0)) for correlation, variance, apart in terms], axis=0)
+    return signal + np.exp(slots[-2]) * np.eye(len(signal))
 
 
 def cross_covariances(
@@ -112,7 +114,42 @@ def contract_covariances(
         if t == 0:
             smooth = model._terms[0].correlation
             by_roughness = np.vdot(weights, roughened(smooth, 1)(distance) - smooth(distance))
-    return np.array([*by_slot, by_drift, by_roughness])
+    return np.array([*by_slot, np.exp(slots[-2]) * np.trace(adjoint), by_drift, by_roughness])
+
+
+class Factors:
+    dtype: type = np.float64
+
+    def __init__(self, model: Model, slots: np.ndarray, texture: Texture, layout: Layout, single: bool) -> None:
+        self._kernel = model, slots, texture
+        self._points = layout.points
+        self._whiteners = []
+        for rows in layout.blocks:
+            factor = np.linalg.cholesky(own_covariances(*self._kernel, layout.points[:, rows]))
+            self._whiteners.append((rows, solve_triangular(factor, np.eye(len(factor)), lower=True)))
+
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        return np.vstack([whitener @ values[rows] for rows, whitener in self._whiteners])
+
+    def unwhiten(self, values: np.ndarray) -> np.ndarray:
+        return np.vstack([whitener.T @ values[rows] for rows, whitener in self._whiteners])
+
+    def whiten_targets(self, targets: np.ndarray) -> np.ndarray:
+        return self.whiten(cross_covariances(*self._kernel, self._points, targets))
+
+    def inverses(self, whole: bool) -> np.ndarray:
+        stacked = np.zeros((self._points.shape[1], max(len(whitener) for _, whitener in self._whiteners)))
+        for rows, whitener in self._whiteners:
+            stacked[rows, : len(whitener)] = whitener.T @ whitener
+        return stacked
+
+    def contract(self, a: np.ndarray, b: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        by_block = []
+        for rows, whitener in self._whiteners:
+            size = len(whitener)
+            adjoint = a[rows, :size].T @ b[rows, :size] + left[rows] @ right[rows].T
+            by_block.append(contract_covariances(*self._kernel, self._points[:, rows], adjoint))
+        return np.sum(by_block, axis=0)
 
 
 def krige(

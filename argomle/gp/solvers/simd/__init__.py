@@ -14,10 +14,9 @@ from argomle.gp.sample import NOISE, Y
 from argomle.gp.solvers import INFORMATION, SOLVED, VALUE, ColumnPrior, Evaluation, Regression, Window
 from argomle.gp.solvers.simd import arrays
 from argomle.gp.solvers.simd.blocks import absorb, invert_last, krige, sweep
-from argomle.gp.solvers.simd.matrices import contract_covariances, cross_covariances, own_covariances
+from argomle.gp.solvers.simd.matrices import Factors
 
-__all__ = ["Evaluator", "absorb", "invert_last", "krige", "sweep"]
-__all__ += ["contract_covariances", "cross_covariances", "own_covariances"]
+__all__ = ["Evaluator", "Factors", "absorb", "invert_last", "krige", "sweep"]
 
 
 class _AtPrecision:

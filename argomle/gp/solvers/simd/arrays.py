@@ -78,20 +78,6 @@ class RightSides(NamedTuple):
     targets: np.ndarray  # (4, m): north, east, days, and the variance that is explained there
 
 
-class Pairs(NamedTuple):
-    """Two sets of points, and a matrix with an entry for each pair."""
-
-    rows: np.ndarray  # (4, n): north, east, days and float
-    columns: np.ndarray  # (4, padded)
-    reach: np.ndarray  # (3, n): each row's first column, its first for a term along floats, and one past its last
-    terms: np.ndarray  # double
-    slots: np.ndarray  # double
-    drift: np.ndarray  # (1,), in km a day
-    matrix: np.ndarray  # (n, padded)
-    scratch: np.ndarray  # (4, padded)
-    by_slot: np.ndarray  # double
-
-
 class Residuals(NamedTuple):
     table: np.ndarray
     r: np.ndarray
@@ -126,6 +112,10 @@ def _carve(dtype: np.dtype, *shapes: tuple[int, ...]) -> list[np.ndarray]:
         found.append(spare[at : at + size].reshape(shape))
         at += -(-size // 16) * 16
     return found
+
+
+def aligned(dtype: type, *shape: int) -> np.ndarray:
+    return _carve(np.dtype(dtype), shape)[0]
 
 
 def lay_out(pieces: Sequence[np.ndarray], signs: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

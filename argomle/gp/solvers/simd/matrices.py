@@ -1,65 +1,151 @@
-"""Whole matrices of covariances, and their contraction with an adjoint. The loops are in `pairs`."""
+"""The compiled `solvers.Factors`. This packs the arrays, and the loops are in `factoring`."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from argomle.gp.compiler import Bound
+from argomle.gp.layout import Layout
 from argomle.gp.model import Model
 from argomle.gp.sample import FLOAT
 from argomle.gp.solvers import Texture
-from argomle.gp.solvers.simd.arrays import PER_FLOAT, Pairs, padded
+from argomle.gp.solvers.simd.arrays import PER_FLOAT, RATE, aligned, padded, triangle
+from argomle.gp.solvers.simd.factor_arrays import (
+    ALONG_FLOATS,
+    CUBIC,
+    LINEAR,
+    UNWHITEN,
+    VARIANCE,
+    WHITEN,
+    WHITEN_TARGETS,
+    Adjoint,
+    Blocks,
+    Inverse,
+    Sides,
+)
 
-_FILL, _CONTRACT = range(2)
-
-
-def _pairs(terms: np.ndarray, slots: np.ndarray, texture: Texture, rows: np.ndarray, columns: np.ndarray) -> Pairs:
-    width = padded(columns.shape[1])
-    wide_columns = np.zeros((4, width))
-    wide_columns[:, : columns.shape[1]] = columns
-    reach = np.zeros((3, rows.shape[1]), np.int64)
-    reach[2] = width
-    matrix = np.zeros((rows.shape[1], width))
-    by_slot = np.zeros(4 * len(terms) + 2)
-    terms = terms.copy()
-    terms[0, 1:4] *= 1 - texture.roughness
-    drifts = np.full(1, float(texture.drift))
-    return Pairs(
-        np.ascontiguousarray(rows), wide_columns, reach, terms, slots, drifts, matrix, np.empty((4, width)), by_slot
-    )
-
-
-def _lower_triangle(model: Model, slots: np.ndarray, texture: Texture, points: np.ndarray) -> Pairs:
-    """Each row reaches to the end of its 8×8 tile on the diagonal."""
-    assert model._polynomials is not None
-    pairs = _pairs(model._polynomials, slots, texture, points, points)
-    _, first_of_float, which_float = np.unique(points[FLOAT], return_index=True, return_inverse=True)
-    pairs.reach[1] = first_of_float[which_float] // 8 * 8
-    pairs.reach[2] = np.arange(points.shape[1]) // 8 * 8 + 8
-    return pairs
+# Single precision is trusted while a point's variance is at most so many times what the others leave of it, as a root
+# mean square. A left-out error is then right to about 1e-4 of its size.
+_MOST_STRAIN = 100.0
+_LOOPS = "solvers.simd.factoring"
 
 
-def own_covariances(model: Model, slots: np.ndarray, texture: Texture, points: np.ndarray) -> np.ndarray:
-    pairs = _lower_triangle(model, slots, texture, points)
-    Bound("solvers.simd.pairs.each_term", pairs)(_FILL)
-    return pairs.matrix[:, : points.shape[1]]
+class _Packing(NamedTuple):
+    """What no parameter changes."""
+
+    points: np.ndarray  # (4, padded). Days count from the middle of their block, and floats from 0
+    middles: np.ndarray  # of the blocks, in days
+    table: np.ndarray
+    first: np.ndarray
+    factor_rows: int
+    largest: int  # block, padded
 
 
-def cross_covariances(
-    model: Model, slots: np.ndarray, texture: Texture, targets: np.ndarray, points: np.ndarray
-) -> np.ndarray:
-    assert model._polynomials is not None
-    of_field = model._polynomials[model._polynomials[:, PER_FLOAT] == 0]  # the terms along floats come last
-    pairs = _pairs(of_field, slots, texture, targets, points)
-    Bound("solvers.simd.pairs.each_term", pairs)(_FILL)
-    return pairs.matrix[:, : points.shape[1]]
+_packings: WeakKeyDictionary[Layout, _Packing] = WeakKeyDictionary()
 
 
-def contract_covariances(
-    model: Model, slots: np.ndarray, texture: Texture, points: np.ndarray, adjoint: np.ndarray
-) -> np.ndarray:
-    pairs = _lower_triangle(model, slots, texture, points)
-    pairs.matrix[:, : len(adjoint)] = adjoint
-    rows = np.arange(len(adjoint))
-    pairs.matrix.reshape(len(rows), -1, 8)[rows, rows // 8] *= 0.5  # a diagonal tile holds both halves of the matrix
-    Bound("solvers.simd.pairs.each_term", pairs)(_CONTRACT)
-    pairs.by_slot[-1] = (pairs.by_slot[-1] - pairs.by_slot[0]) / (1 - texture.roughness)
-    return 2 * pairs.by_slot
+def _pack(layout: Layout) -> _Packing:
+    rows = np.array([block.start for block in layout.blocks])
+    sizes = np.diff(rows, append=layout.points.shape[1])
+    wide = -(-sizes // 8) * 8
+    starts = np.cumsum(wide) - wide
+    triangles = wide * (wide // 8 + 1) // 2
+    block = np.repeat(np.arange(len(rows)), wide)
+    source = np.minimum(np.arange(len(block)) - starts[block], sizes[block] - 1) + rows[block]  # padded with the last
+    days = layout.points[2]
+    middles = (np.minimum.reduceat(days, rows) + np.maximum.reduceat(days, rows)) / 2
+    points = layout.points[:, source]
+    points[2] -= middles[block]
+    _, first_of_float, which_float = np.unique(block + 1j * points[FLOAT], return_index=True, return_inverse=True)
+    points[FLOAT] = which_float
+    first_of_group = layout.group_starts[np.searchsorted(layout.group_starts, source, "right") - 1]
+    first = np.array([first_of_float[which_float] - starts[block], first_of_group - rows[block]])
+    table = np.column_stack([rows, sizes, starts, np.cumsum(triangles) - triangles])
+    first_tiles = first.reshape(2, -1, 8).min(axis=2) // 8 * 8
+    return _Packing(points, middles, table, first_tiles, int(triangles.sum()), int(wide.max()))
+
+
+def _terms(model: Model, slots: np.ndarray, roughness: float) -> np.ndarray:
+    polynomials = model._polynomials
+    assert polynomials is not None
+    by_term = np.exp(slots[:-2]).reshape(-1, 4)
+    terms = np.empty((len(by_term), ALONG_FLOATS + 1))
+    terms[:, :VARIANCE] = polynomials[:, [RATE]] / by_term[:, 1:]
+    terms[:, VARIANCE] = by_term[:, 0]
+    terms[:, LINEAR:] = polynomials[:, RATE + 1 : PER_FLOAT + 1]
+    terms[0, LINEAR : CUBIC + 1] *= 1 - roughness
+    return terms
+
+
+class Factors:
+    def __init__(self, model: Model, slots: np.ndarray, texture: Texture, layout: Layout, single: bool) -> None:
+        if layout not in _packings:
+            _packings[layout] = _pack(layout)
+        self._packing = _packings[layout]
+        self._texture = texture
+        self._size = layout.points.shape[1]
+        terms = _terms(model, slots, texture.roughness)
+        white = np.exp(slots[-2:-1])
+        if single and self._factorise(np.float32, terms, white) <= self._size * _MOST_STRAIN**2:
+            return
+        if not np.isfinite(self._factorise(np.float64, terms, white)):
+            raise np.linalg.LinAlgError("the covariance matrix is singular")
+
+    def _factorise(self, dtype: type, terms: np.ndarray, white: np.ndarray) -> float:
+        packing = self._packing
+        self.dtype = dtype
+        scratch = aligned(dtype, packing.factor_rows + 2 * packing.largest, 8)
+        column, distances = scratch[packing.factor_rows :].reshape(2, -1, 8)
+        points = self._standing_still(packing.points)
+        roots = np.empty((1, points.shape[1]), dtype)
+        self._blocks = Blocks(points, packing.table, packing.first, terms, white, scratch, roots, column, distances)
+        return Bound(f"{_LOOPS}.factorise", self._blocks)()
+
+    def _standing_still(self, points: np.ndarray) -> np.ndarray:
+        still = np.array(points, self.dtype, order="C")
+        still[1] = points[1] - self._texture.drift * points[2]
+        return still
+
+    def _substitute(self, step: int, values: np.ndarray) -> np.ndarray:
+        count = values.shape[1]
+        wide = np.empty((self._size, padded(count)), self.dtype)
+        wide[:, :count] = values
+        wide[:, count:] = 0
+        Bound(f"{_LOOPS}.substitute", self._blocks, Sides(wide, wide[:0]))(step)
+        return wide[:, :count]
+
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        return self._substitute(WHITEN, values)
+
+    def unwhiten(self, values: np.ndarray) -> np.ndarray:
+        return self._substitute(UNWHITEN, values)
+
+    def whiten_targets(self, targets: np.ndarray) -> np.ndarray:
+        (middle,) = self._packing.middles
+        count = targets.shape[1]
+        wide = np.zeros((4, padded(count)))
+        wide[:3, :count] = targets[:3]
+        wide[2, :count] -= middle
+        whitened = np.empty((self._size, padded(count)), self.dtype)
+        Bound(f"{_LOOPS}.substitute", self._blocks, Sides(whitened, self._standing_still(wide)))(WHITEN_TARGETS)
+        return whitened[:, :count]
+
+    def inverses(self, whole: bool) -> np.ndarray:
+        largest = self._packing.largest
+        stacked = np.zeros((self._size, largest), self.dtype)
+        inverse = Inverse(stacked, aligned(self.dtype, triangle(largest), 8))
+        Bound(f"{_LOOPS}.invert_blocks", self._blocks, inverse)(whole)
+        return stacked
+
+    def contract(self, a: np.ndarray, b: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        largest = self._packing.largest
+        terms = self._blocks.terms
+        panels = aligned(self.dtype, 2, largest // 8 * padded(largest + 2 * left.shape[1]), 8)
+        sums = np.zeros((len(terms), 6))
+        operands = (np.ascontiguousarray(values, self.dtype) for values in (a, b, left, right))
+        trace = Bound(f"{_LOOPS}.contract", self._blocks, Adjoint(*operands, panels=panels, sums=sums))()
+        sums *= 2 * terms[:, [VARIANCE]]
+        by_drift = sums[:, 4] @ (terms[:, 1] / terms[:, 2])
+        by_roughness = (sums[0, 5] - sums[0, 0]) / (1 - self._texture.roughness)
+        return np.r_[sums[:, :4].ravel(), self._blocks.white[0] * trace, by_drift, by_roughness]

@@ -7,12 +7,26 @@ One process does the work, so the memory is that of a rank. The fits are kept in
 
 import argparse
 import math
+import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import xarray as xr
-from benchmark_scale import ARGOMLE, measure
+
+ARGOMLE = [sys.executable, "-m", "argomle"]
+
+
+def measure(command, config, *words):
+    """The processor's seconds, and the GB."""
+    options = [part for word in words for part in ([word] if word.startswith("--") else ["--set", word])]
+    process = subprocess.Popen([*ARGOMLE, command, config, *options], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"failed: {process.args}")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("folder", type=Path)
@@ -33,7 +47,7 @@ for number, step in enumerate((arguments.step, arguments.step / math.sqrt(10))):
             shutil.rmtree(old)
     for old in ("maps.nc", "ensemble.nc"):
         (output / old).unlink(missing_ok=True)
-    mapping, (seconds, memory, _) = measure("map", config, *words)[0], measure("integrate", config, *words)
+    mapping, (seconds, memory) = measure("map", config, *words)[0], measure("integrate", config, *words)
     kept = measure("integrate", config, *words, "ensemble.keep=true")[1]
     with xr.open_dataset(output / "maps.nc") as maps:
         cells = int(maps.temp[0].count())

@@ -1,15 +1,20 @@
 #!/usr/bin/env python
-"""Take one global level of simulated floats through every stage, and replay that for 58 levels on 1,152 ranks.
+"""Take the whole product through every stage, for a box of the ocean, and replay that for the globe on a cluster.
 
-    benchmark_scale.py FOLDER                       2.5 million profiles: 2 GB of files, and about three core-hours
-    benchmark_scale.py FOLDER --floats 570 --step 3       a trial of some minutes
-    benchmark_scale.py FOLDER --stages map          only these; what FOLDER holds of the others is used
+The product is temperature and salinity at 58 levels for 144 months, under `pooled`, from GDAC files of simulated
+floats at Argo's density.
 
-Times are the processor's, summed over the ranks, so other work on the machine changes them little.
+    benchmark_scale.py FOLDER                                    the globe: 2.5 million profiles, and 140 GB of disk
+    benchmark_scale.py FOLDER --lat -50 0 --lon -180 -80         a box. It goes on from what is done
+    benchmark_scale.py FOLDER --lat … --lon … --stages           only simulate. A box within this one takes its files
+    benchmark_scale.py FOLDER --lat … --lon … --density 10       ten times the profiles
+    benchmark_scale.py FOLDER --lat … --lon … --step 0.25
+
+Times are the processor's, summed over the ranks, so other work on the machine changes them little. The replay needs a
+second, smaller box in FOLDER with the same step and density: the two tell which work grows with the area.
 """
 
 import argparse
-import itertools
 import json
 import os
 import shutil
@@ -17,109 +22,176 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import yaml
+from trials.replay import Run, show_replay
 
-from argomle.cluster.schedule import replay
+from argomle.argo.gdac_writer import write_float
+from argomle.argo.simulate import CYCLE_DAYS, Float, Scenario, drift
+from argomle.field.calendar import YEAR
+from argomle.field.land import is_land
+from argomle.field.sea_mask import COLUMNS, ROWS, node_of, place_of
 from argomle.runner.session import read_journal
 
 ARGOMLE = [sys.executable, "-m", "argomle"]
-STAGES = ["ingest", "plan", "run", "map", "validate", "integrate", "report", "ingest-58"]
-CHAIN = ["run", "map", "validate", "integrate"]
-LEVELS, RANKS = 58, (128, 512, 1152)
+STAGES = ["ingest", "plan", "run", "map", "validate", "integrate", "report"]
+PROFILES = 2_500_000  # in the globe's ocean
+YEARS = (2007, 2018)
+LAND = is_land(*place_of(*np.indices((ROWS, COLUMNS))))
 
 
-def simulate(folder, floats, step):
-    if not (folder / "simulated.yaml").exists():
-        size = ["--floats", str(floats), "--years", "2007", "2018", "--lat", "-90", "90", "--lon", "-180", "180"]
-        subprocess.run([*ARGOMLE, "simulate", folder, *size], check=True)
-    source = {"paths": ["dac/simulated"], "variables": ["temp"], "levels": [10]}
-    settings = {"estimator": "joint", "input": source, "grid": {"step": step}, "output": "out"}
-    (folder / "global.yaml").write_text(yaml.safe_dump(settings))
+class Box(NamedTuple):
+    south: float = -90
+    north: float = 90
+    west: float = -180
+    east: float = 180
+
+    @property
+    def name(self):
+        return "_".join(f"{edge:g}" for edge in self)
+
+    def holds(self, other):
+        in_lat = self.south <= other.south and other.north <= self.north
+        return in_lat and self.west <= other.west and other.east <= self.east
+
+    def share(self, with_land=False):
+        """Its area, over that of the globe's ocean."""
+        lat, lon = place_of(np.arange(ROWS), np.arange(COLUMNS))
+        weights = np.cos(np.radians(lat))
+        rows = (self.south < lat) & (lat < self.north)
+        counted = (~LAND | with_land)[:, (self.west < lon) & (lon < self.east)]
+        return float(weights[rows] @ counted[rows].sum(axis=1) / (weights @ (~LAND).sum(axis=1)))
+
+
+def simulate(folder, box, density):
+    """The folder of GDAC files that covers the box, and where each float has been."""
+    for index in sorted(folder.glob(f"floats-{density:g}x-*/index.json")):
+        held = json.loads(index.read_text())
+        if Box(*held["box"]).holds(box):
+            return index.parent, held["floats"]
+    files = folder / f"floats-{density:g}x-{box.name}"
+    started = time.process_time()
+    cycles = (YEARS[1] + 1 - YEARS[0]) * YEAR / CYCLE_DAYS
+    count = round(density * PROFILES * box.share(with_land=True) / cycles)
+    floats = {}
+    profiles = 0
+    for life in drift(Scenario(count, YEARS, box[:2], box[2:], layered=True)):
+        at_sea = ~LAND[node_of(life.lat, life.lon)]
+        if at_sea.any():
+            life = Float(life.number, *(values[at_sea] for values in life[1:]))
+            write_float(files, life)
+            floats[life.number] = [life.lat.min(), life.lat.max(), life.lon.min(), life.lon.max()]
+            profiles += len(life.days)
+    (files / "index.json").write_text(json.dumps({"box": box, "floats": floats}))
+    print(f"Simulated {profiles:,} profiles in {len(floats):,} files, in {time.process_time() - started:.0f} s.")
+    return files, floats
+
+
+def configure(folder, box, files, floats, step):
+    """The run reads the files of the floats that have been in its box, and keeps the profiles that lie there."""
+    (folder / "dac").mkdir(parents=True, exist_ok=True)
+    for number, (south, north, west, east) in floats.items():
+        name = f"{number}_prof.nc"
+        has_been_there = south < box.north and box.south < north and west < box.east and box.west < east
+        if has_been_there and not (folder / "dac" / name).exists():
+            os.link(files / str(number) / name, folder / "dac" / name)
+    edges = {"lat": list(box[:2]), "lon": list(box[2:])}
+    source = {"paths": ["dac"], "variables": ["temp", "psal"], "levels": "rg58", **edges}
+    source |= {"interpolation": "pchip", "interpolation_gap": 300}
+    settings = {"estimator": "pooled", "input": source, "grid": edges | {"step": step}, "ensemble": {"members": 50}}
+    (folder / "config.yaml").write_text(yaml.safe_dump(settings | {"output": "out"}))
+    (folder / "share.json").write_text(json.dumps(box.share()))
+
+
+def held_in(output):
+    sizes = [path.stat().st_size for path in output.rglob("*") if path.is_file()]
+    return np.array([sum(sizes), len(sizes)])
 
 
 def measure(folder, stage, ranks):
-    """Leave the stage's figures, with its part of the journal, in FOLDER."""
+    """Leave the stage's figures, with its part of the journal, in the folder. Those of a stopped try are added."""
+    record = folder / f"{stage}.json"
+    earlier = json.loads(record.read_text()) if record.exists() else {}
+    if earlier.get("finished"):
+        return
     launcher = [shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}"), "-n", str(ranks)]
-    output, command = folder / ("out-58" if stage == "ingest-58" else "out"), stage.partition("-")[0]
-    line = [*launcher * (stage != "report"), *ARGOMLE, command, folder / "global.yaml", *["--json"] * (stage == "plan")]
-    line += ["--set", "input.levels=rg58", "--set", "output=out-58"] * (stage == "ingest-58")
-    before, started = len(read_journal(output)), time.perf_counter()
-    process = subprocess.Popen(line, stdout=subprocess.PIPE, text=True)
-    text, (_, status, usage) = process.stdout.read(), os.wait4(process.pid, 0)
+    line = [*launcher * (ranks > 1), *ARGOMLE, stage, folder / "config.yaml", *["--json"] * (stage == "plan")]
+    output = folder / "out"
+    entries = len(read_journal(output))
+    held = held_in(output)
+    started = time.perf_counter()
+    with (folder / f"{stage}.log").open("w") as log:
+        process = subprocess.Popen([*line, "--set", "run.workers=1"], stdout=log)
+        _, status, usage = os.wait4(process.pid, 0)
+    figures = {"wall": time.perf_counter() - started, "cpu": usage.ru_utime + usage.ru_stime}
+    figures |= dict(zip(("bytes", "files"), (held_in(output) - held).tolist(), strict=True))
+    figures["journal"] = read_journal(output)[entries:]
+    if earlier:
+        figures = {name: earlier[name] + value for name, value in figures.items()}
+    figures |= {"gb": max(usage.ru_maxrss * 1024 / 1e9, earlier.get("gb", 0)), "finished": not status}
+    record.write_text(json.dumps(figures))
+    print(f"{stage}: {figures['cpu'] / 60:.2f} core-minutes, {figures['gb']:.2f} GB", flush=True)
     if status:
-        sys.exit(f"failed: {process.args}")
-    found = {"wall": time.perf_counter() - started, "cpu": usage.ru_utime + usage.ru_stime, "text": text}
-    found |= {"gb": usage.ru_maxrss * 1024 / 1e9, "journal": read_journal(output)[before:]}
-    for entry in found["journal"][:1]:  # imports, and listing the input files
-        entry["once"] = True
-    if (path := folder / f"{stage}.json").exists():  # it has gone on from there
-        earlier = json.loads(path.read_text())
-        found |= {name: earlier[name] + found[name] for name in ("wall", "cpu", "journal")}
-        found["gb"] = max(earlier["gb"], found["gb"])
-    path.write_text(json.dumps(found))
-    print(text, flush=True)
+        print(f"{stage} FAILED, and the same command tries it again. Its output is in {log.name}", flush=True)
 
 
-def replayed(journal, ranks):
-    """Seconds of all work, seconds from start to end, and those of them in which the driver alone sets the pace.
-
-    Each step has LEVELS times the tasks. The driver's work before a step holds everyone up. What it does for each
-    task goes on beside the ranks' work, and counts only if it is the slower.
-    """
-
-    def alone(entry):
-        return entry["alone"] * (1 if entry.get("once") or entry["stage"] == "finding the ways by sea" else LEVELS)
-
-    work = length = waiting = 0.0
-    for _, group in itertools.groupby(journal, lambda entry: entry["stage"]):
-        first, *rest = entries = list(group)
-        tasks = [entry for entry in entries if "cpu" in entry] * LEVELS
-        shared = replay([task["cpu"] for task in tasks], ranks, [task["cost"] for task in tasks])
-        before, beside = (sum(map(alone, part)) for part in ([first], rest))
-        work += before + beside + sum(task["cpu"] for task in tasks)
-        length += before + max(beside, shared)
-        waiting += before + max(beside - shared, 0)
-    return work, length, waiting
-
-
-def replayed_ingest(found, ranks):
-    """The same, from an ingest of all the levels. Its files are read in batches, and gathered by the driver."""
-    waiting = sum(entry["alone"] for entry in found["journal"])
-    batches = sum(entry["stage"] == "ingest" for entry in found["journal"]) - 1
-    return found["cpu"], waiting + (found["cpu"] - waiting) / min(ranks, batches), waiting
+def finished(folder):
+    records = {stage: json.loads(path.read_text()) for stage in STAGES if (path := folder / f"{stage}.json").exists()}
+    return {stage: record for stage, record in records.items() if record["finished"]}
 
 
 def show(folder):
-    found = {stage: json.loads(path.read_text()) for stage in STAGES if (path := folder / f"{stage}.json").exists()}
-    planned = json.loads(found["plan"]["text"])["stage_core_hours"] if "plan" in found else {}
-    rows = [
-        {"stage": stage, "core-minutes": own["cpu"] / 60, "GB a rank": own["gb"], "by plan": 60 * planned.get(stage, 0)}
-        for stage, own in found.items()
-    ]
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.2f}".format))
-    rows = []
-    for ranks in RANKS:
-        parts = {"ingest": replayed_ingest(found["ingest-58"], ranks)} if "ingest-58" in found else {}
-        parts |= {stage: replayed(found[stage]["journal"], ranks) for stage in CHAIN if stage in found}
-        parts["all"] = [sum(column) for column in zip((0, 0, 0), *parts.values(), strict=True)]
-        for stage, (work, length, waiting) in parts.items():
-            rows.append({"ranks": ranks, "stage": stage, "seconds": length, "waiting for the driver": waiting})
-            rows[-1]["efficiency"] = work / ranks / (length or 1)
-    print(f"\nSimulated, for {LEVELS} such levels:")
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.2f}".format))
+    records = finished(folder)
+    plan = json.loads((folder / "plan.log").read_text().splitlines()[-1]) if "plan" in records else {}
+    rows = {
+        stage: {
+            "minutes": record["wall"] / 60,
+            "core-minutes": record["cpu"] / 60,
+            "by plan": 60 * plan.get("stage_core_hours", {}).get(stage, np.nan),
+            "GB a rank": record["gb"],
+            "GB written": record["bytes"] / 1e9,
+            "files": record["files"],
+        }
+        for stage, record in records.items()
+    }
+    print(f"\n{folder}: {json.loads((folder / 'share.json').read_text()):.2%} of the ocean")
+    print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="{:.2f}".format, na_rep=""))
+
+
+def as_run(folder):
+    journals = {stage: record["journal"] for stage, record in finished(folder).items()}
+    return Run(json.loads((folder / "share.json").read_text()), journals)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=lambda text: Path(text).resolve())
+    parser.add_argument("--lat", type=float, nargs=2, default=[-90, 90])
+    parser.add_argument("--lon", type=float, nargs=2, default=[-180, 180], help="from -180 to 180")
+    parser.add_argument("--density", type=float, default=1, help="times Argo's")
+    parser.add_argument("--step", type=float, default=1)
+    parser.add_argument("--ranks", type=int, default=2)
+    parser.add_argument("--stages", nargs="*", choices=[*STAGES, "derive", "floats"], default=STAGES)
+    options = parser.parse_args()
+    box = Box(*options.lat, *options.lon)
+    files, floats = simulate(options.folder, box, options.density)
+    kind = f"run-{options.density:g}x-{options.step:g}deg"
+    folder = options.folder / f"{kind}-{box.name}"
+    configure(folder, box, files, floats, options.step)
+    for stage in options.stages:
+        measure(folder, stage, options.ranks)
+    show(folder)
+    run = as_run(folder)
+    others = [as_run(other) for other in options.folder.glob(f"{kind}-*")]
+    smaller = [other for other in others if other.share < run.share and "run" in other.journals]
+    if smaller:
+        show_replay(min(smaller, key=lambda other: other.share), run)
+    else:
+        print("\nFor the replay, run a smaller box too, and then this command again.")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--floats", type=int, default=5700, help="in the water at a time")
-    parser.add_argument("--step", type=float, default=1)
-    parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--stages", nargs="*", choices=STAGES, default=STAGES)
-    given = parser.parse_args()
-    simulate(given.folder, given.floats, given.step)
-    for name in given.stages:
-        measure(given.folder, name, given.ranks)
-    show(given.folder)
+    main()

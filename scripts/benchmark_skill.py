@@ -22,7 +22,7 @@ from argomle.field.land import is_land
 from argomle.runner.session import Session
 from argomle.stages.climatology import Run
 from argomle.stages.in_memory import observations_in_memory
-from argomle.stages.validate import Validate, read_scores
+from argomle.stages.validate import Validate
 
 TABLES = {  # file, variable, levels, grid.step
     "january": ("global-january-heat-2007-2016", "ohc", None, 3),
@@ -49,7 +49,7 @@ def scores(name, *overrides, withheld_only=True):
     shares = stage.withheld["holdout"]
     for group in groups:
         for channel in group.channels:
-            columns, found = read_scores(group.withholding(*shares) if shares else group, channel)
+            columns, found = stage.read_scores(group.withholding(*shares) if shares else group, channel)
             yield channel.label, pd.DataFrame(columns).set_index(["time", "lat", "lon"]), found[-1]
 
 

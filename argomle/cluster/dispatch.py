@@ -27,6 +27,7 @@ class Dispatcher(abc.ABC):
     def __init__(self) -> None:
         self._flying: set[int] = set()
         self._abandon_at = math.inf
+        self.own_seconds = 0.0  # of the processor, spent on handing out tasks and unpacking their results
 
     @abc.abstractmethod
     def has_room(self) -> bool:
@@ -64,14 +65,19 @@ class Dispatcher(abc.ABC):
                     self._flying -= self.hold_back()
                     if not self._flying:
                         raise _cause(errors)
+                started = time.thread_time()
                 while not winding_down and handed < len(tasks) and self.has_room():
                     self.hand(Work(stage, pickled, handed, cloudpickle.dumps(tasks[handed])))
                     self._flying.add(handed)
                     handed += 1
+                self.own_seconds += time.thread_time() - started
                 for outcome in self._step(give_up=bool(errors or stop.give_up_reason())):
                     if outcome.error is None:
                         finished += 1
-                        yield tasks[outcome.number], pickle.loads(outcome.result)
+                        started = time.thread_time()
+                        result = pickle.loads(outcome.result)
+                        self.own_seconds += time.thread_time() - started
+                        yield tasks[outcome.number], result
                     else:
                         errors.append(outcome.error)
         except KeyboardInterrupt:

@@ -17,6 +17,7 @@ from argomle.errors import ArgomleError
 from argomle.field.sphere import wrap
 
 _ROWS_AT_ONCE = 240
+_POINTS_AT_ONCE = 100_000
 # Nodes in a degree, and how many steps the first lies from 90°S and 180°W: the usual grids, and the paths by sea.
 _LATTICES = (4, 0.0), (10, 0.5)
 
@@ -28,28 +29,44 @@ def is_land(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
 
     It is not loaded for points on the lattices that most runs use, once those are in the user's cache.
     """
-    lat, lon, shape = np.ravel(lat), wrap(np.ravel(lon)), np.shape(lat)
+    shape = np.shape(lat)
+    lat = np.ravel(lat)
+    lon = np.ravel(lon)
     first = importlib.util.find_spec("roaring_landmask")
     package, mask = ("roaring-landmask", _gshhg) if first else ("global-land-mask", _globe)
     for per_degree, offset in _LATTICES:
         lats, lons = ((np.arange(2 * half * per_degree) + offset) / per_degree - half for half in (90, 180))
-        row, column = lats[:-1].searchsorted(lat), lons[:-1].searchsorted(lon)
-        if (lats[row] == lat).all() and np.allclose(lons[column], lon, rtol=0, atol=1e-9 * offset):
+        if (nodes := _nodes(lat, lon, lats, lons, 1e-9 * offset)) is not None:
             with contextlib.suppress(importlib.metadata.PackageNotFoundError):
                 if folder := cache_folder(f"{package}-{importlib.metadata.version(package)}"):
-                    return _on_lattice(folder / f"{per_degree}.bits", mask, lats, lons)[row, column].reshape(shape)
-    return _look_up(mask, lat, lon).reshape(shape)
+                    return _on_lattice(folder / f"{per_degree}.bits", mask, lats, lons)[nodes].reshape(shape)
+    return mask(_off_the_poles(lat), wrap(lon)).reshape(shape)
 
 
-def _look_up(mask: Mask, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    return mask(np.clip(lat, -89.99, 89.99), wrap(lon))  # the rasters have no row for the poles themselves
+def _off_the_poles(lat: np.ndarray) -> np.ndarray:
+    """The rasters have no row for the poles themselves."""
+    return np.clip(lat, -89.99, 89.99)
+
+
+def _nodes(lat: np.ndarray, lon: np.ndarray, lats: np.ndarray, lons: np.ndarray, slack: float) -> np.ndarray | None:
+    """The flat index of each point in a lattice; None unless all are on it."""
+    nodes = np.empty(len(lat), np.int32)
+    for start in range(0, len(lat), _POINTS_AT_ONCE):
+        part = slice(start, start + _POINTS_AT_ONCE)
+        east = wrap(lon[part])
+        row = lats[:-1].searchsorted(lat[part])
+        column = lons[:-1].searchsorted(east)
+        if (lats[row] != lat[part]).any() or not (np.abs(lons[column] - east) <= slack).all():
+            return None
+        nodes[part] = row * len(lons) + column
+    return nodes
 
 
 def _on_lattice(path: Path, mask: Mask, lats: np.ndarray, lons: np.ndarray) -> np.ndarray:
     if not (bits := recall(path)):
-        bits = np.packbits(_look_up(mask, np.repeat(lats, len(lons)), np.tile(lons, len(lats)))).tobytes()
+        bits = np.packbits(mask(np.repeat(_off_the_poles(lats), len(lons)), np.tile(wrap(lons), len(lats)))).tobytes()
         keep(path, bits)
-    return np.unpackbits(np.frombuffer(bits, np.uint8)).reshape(len(lats), len(lons)).view(bool)
+    return np.unpackbits(np.frombuffer(bits, np.uint8)).view(bool)
 
 
 def _gshhg(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A checkpoint: a small NetCDF-3 file that carries its own checksum and the key of the settings that made it.
 
-It is built in memory by SciPy, which unlike the NetCDF library may be used from any thread.
+It is written by SciPy, which unlike the NetCDF library may be used from any thread.
 """
 
 import bisect
@@ -10,7 +10,7 @@ import io
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from scipy.io import netcdf_file
@@ -31,39 +31,45 @@ class Checkpoint(NamedTuple):
 
 
 def write_tile(path: Path, key: str, variables: Variables, attributes: Mapping[str, Any]) -> None:
-    buffer = io.BytesIO()
-    with netcdf_file(buffer, "w", version=2) as file:
-        for name, value in {"argomle_seal": f"sha256:{_BLANK.decode()} key:{key}", **attributes}.items():
-            setattr(file, name, value)
-        for name, (dims, values) in variables.items():
-            if not values.size:  # a dimension of length 0 would be read as the unlimited one
-                continue
-            for dim, size in zip(dims, values.shape, strict=True):
-                if dim not in file.dimensions:
-                    file.createDimension(dim, size)
-            file.createVariable(name, values.dtype, dims)[:] = values
-        file.flush()
-        data = buffer.getvalue()
-        file.mode = "r"  # or closing would write it all again
     with atomic(path) as partial:
-        partial.write_bytes(data.replace(_BLANK, hashlib.sha256(data).hexdigest().encode(), 1))
+        with netcdf_file(partial, "w", version=2) as file:
+            for name, value in {"argomle_seal": f"sha256:{_BLANK.decode()} key:{key}", **attributes}.items():
+                setattr(file, name, value)
+            for name, (dims, values) in variables.items():
+                if not values.size:  # a dimension of length 0 would be read as the unlimited one
+                    continue
+                for dim, size in zip(dims, values.shape, strict=True):
+                    if dim not in file.dimensions:
+                        file.createDimension(dim, size)
+                file.createVariable(name, values.dtype, dims)[:] = values
+        with partial.open("rb+") as written:
+            place = written.read(_HEADER).index(_BLANK)
+            written.seek(0)
+            checksum = _checksum(written, place)
+            written.seek(place)
+            written.write(checksum)
 
 
-def _verified(path: Path) -> tuple[str | None, bytes]:
-    try:
-        data = path.read_bytes()
-    except OSError:
-        return None, b""
-    if not (seal := _SEAL.search(data, 0, _HEADER)):
-        return None, b""
-    digest = hashlib.sha256(data[: seal.start(1)] + _BLANK)
-    digest.update(memoryview(data)[seal.end(1) :])
-    return (seal[2].decode(), data) if digest.hexdigest() == seal[1].decode() else (None, b"")
+def _checksum(file: IO[bytes], place: int) -> bytes:
+    """Of a file that is read from its start, as if its own checksum, which is at `place`, were blank."""
+    head = file.read(place + len(_BLANK))
+    digest = hashlib.sha256(head[:place] + _BLANK)
+    while block := file.read(2**20):
+        digest.update(block)
+    return digest.hexdigest().encode()
+
+
+def _verified_key(file: IO[bytes]) -> str | None:
+    seal = _SEAL.search(file.read(_HEADER))
+    file.seek(0)
+    return seal[2].decode() if seal and _checksum(file, seal.start(1)) == seal[1] else None
 
 
 def key_of(path: Path) -> str | None:
     """The key of a checkpoint that is whole; None if it is absent or damaged."""
-    return _verified(path)[0]
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return _verified_key(file)
+    return None
 
 
 def claimed_key(path: Path) -> str | None:
@@ -76,7 +82,11 @@ def claimed_key(path: Path) -> str | None:
 
 def read_tile(path: Path, key: str | None = None) -> Checkpoint | None:
     """None if the file is absent or damaged, or has another key than the one given."""
-    found, data = _verified(path)
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
+    found = _verified_key(io.BytesIO(data))
     if found is None or key not in (None, found):
         return None
     with netcdf_file(io.BytesIO(data)) as file:

@@ -38,7 +38,7 @@ _COLUMNS: dict[str, tuple[str, dict[str, Any]]] = {
 _COLUMNS |= {
     f"{model}_{score}": ("f8", {"long_name": f"{model}: {text}"}) for model in MODELS for score, text in SCORES.items()
 }
-_CHUNK = (16384,)
+_CHUNK = (32768,)
 
 Row = dict[str, Any]
 

@@ -61,6 +61,10 @@ class Session:
         stop.made_progress()
         self._write_journal(stage, **facts)
 
+    def note_time(self, step: str) -> None:
+        """Record the driver's own work, where that finishes nothing."""
+        self._write_journal(step, passing=True)
+
     def _write_journal(self, stage: str, **facts: float) -> None:
         """The journal serves `status` and the benchmarks, so losing it loses nothing.
 
@@ -75,6 +79,10 @@ class Session:
 
     def counting(self, stage: str, unit: str) -> contextlib.AbstractContextManager[Callable[[int, int], None]]:
         return counting(self.reporter, stage, unit, lambda: self.note_progress(stage))
+
+    def timed(self, step: str) -> Backend:
+        """For a stage that runs its own tasks: the backend, whose tasks are entered in the journal."""
+        return _Journalled(self, step, self.backend.name, self.backend.size)
 
     def run(
         self,
@@ -125,17 +133,35 @@ class Session:
         with shown.stage(step, "levels" * (len(levels) > 1)) as advance:
             advance(0, len(levels), 0.0)
             for done, (level, (cpu, found)) in enumerate(self._not_alone(results), 1):
-                yield level, found
                 self._write_journal(step or "checking", cost=1.0, cpu=round(cpu, 4), passing=True)
+                yield level, found
                 advance(done, len(levels), done / len(levels))
 
     def _not_alone(self, results: Iterator[T]) -> Iterator[T]:
         """The same results. The time spent in waiting for them is not the driver's own."""
-        before = time.thread_time()
+
+        def waited() -> float:
+            return time.thread_time() - getattr(self.backend, "own_seconds", 0.0)
+
+        before = waited()
         for result in results:
-            self._alone_since += time.thread_time() - before
+            self._alone_since += waited() - before
             yield result
-            before = time.thread_time()
+            before = waited()
+
+
+@dataclass
+class _Journalled:
+    session: Session
+    step: str
+    name: str
+    size: int
+
+    def run(self, function: Callable[[Item], T], tasks: Sequence[Item]) -> Iterator[tuple[Item, T]]:
+        results = self.session.backend.run(partial(_timed, function), tasks)
+        for task, (cpu, result) in self.session._not_alone(results):
+            self.session._write_journal(self.step, cost=1.0, cpu=round(cpu, 4), passing=True)
+            yield task, result
 
 
 def _timed(function: Callable[[Item], T], level: Item) -> tuple[float, T]:

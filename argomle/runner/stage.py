@@ -70,4 +70,5 @@ def complete(stage: Stage) -> bool:
             stage.write()
             session.note_progress("merge")
         session.reporter.say(*stage.summary())
+        session.note_time("summary")
     return True

@@ -348,6 +348,15 @@ def _power_of_two_near(errors: np.ndarray) -> float:
     return 2.0 ** round(math.log2(largest)) if 0 < largest < np.inf else 0.0
 
 
+def try_tile(group: FitGroup, conditioned: Conditioned, days: np.ndarray) -> None:
+    """For `plan`: the work of a tile that is the group's whole grid, with every cell mapped."""
+    channels = len(group.channels)
+    present = np.ones((channels, len(days), *group.grid.shape), bool)
+    loaded = Loaded(conditioned, present, [None] * channels)
+    outside = [np.zeros(len(days), bool)] * channels
+    _ensemble_tile(loaded, group, group.grid.whole, days, present[:1, 0], present[:, 0], False, outside)
+
+
 def _ensemble_tile(
     loaded: Loaded,
     group: FitGroup,

@@ -18,6 +18,7 @@ from argomle.stages.base import LevelStage, tile_tasks
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.outside_data import growth_of
 from argomle.stages.predict import points_by_tile
+from argomle.stages.scores import tiles_to_score
 
 STORE = "floats"
 NEW = -1  # the id of a profile that is not among the model's observations
@@ -64,9 +65,10 @@ class FloatResiduals:
         """Make the checkpoints of the scores. False if some are left to other shards."""
         tasks: list[Task] = []
         for group in self.groups:
-            arguments = dict.fromkeys(group.tiles(), (withheld, self._numbers(group)))
+            tiles = tiles_to_score(self.stage.observations, group)
+            arguments = dict.fromkeys(tiles, (withheld, self._numbers(group)))
             store = self._store(group, withheld)
-            tasks += tile_tasks(group, Use.SCORES, store, group.tiles(), _score_tile, arguments.__getitem__)
+            tasks += tile_tasks(group, Use.SCORES, store, tiles, _score_tile, arguments.__getitem__)
         title = f"floats, without {len(withheld):,} in doubt" if len(withheld) else "floats"
         return self.stage.session.run(title, "tiles", tasks, share=share, uses_engine=True)
 
@@ -77,7 +79,7 @@ class FloatResiduals:
         residuals = Residuals(np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, bool))
         half_widths = np.full(len(self.channels), NormalDist().inv_cdf((1 + _COVERAGE) / 2))
         for group in self.groups:
-            joined = join_rows(self._store(group, withheld).read, group.tiles())
+            joined = join_rows(self._store(group, withheld).read, tiles_to_score(self.stage.observations, group))
             if not joined:
                 continue
             rows = positions_in(self.table.profile, group.profile_ids(joined["row"]))

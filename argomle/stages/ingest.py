@@ -35,6 +35,8 @@ from argomle.stages.freshness import EXCLUSIONS
 
 DEFAULT_LEVELS = [10.0, 300.0, 1500.0]
 BATCH_FILES = 1000
+_FEWEST_FILES = 32  # in a batch
+_BATCHES = 1024  # or up to half as many, so that a cluster's ranks have several each
 BATCH_BYTES = 128 * 2**20
 SPOOL_FORMAT = 2
 DATA_NAME = "the data given"
@@ -179,9 +181,10 @@ def _cut(stamps: dict[str, str], request: Request, folder: Path, data: Any) -> I
     settings = _settings(request)
     groups: list[list[str]] = []
     size = 0
+    files = min(BATCH_FILES, max(_FEWEST_FILES, 1 << (len(stamps) // _BATCHES).bit_length()))
     for name, stamp in stamps.items():
         added = int(stamp.partition(":")[0]) if data is None else 0
-        if not groups or len(groups[-1]) >= BATCH_FILES or size + added > BATCH_BYTES:
+        if not groups or len(groups[-1]) >= files or size + added > BATCH_BYTES:
             groups.append([])
             size = 0
         groups[-1].append(name)

@@ -178,6 +178,13 @@ class IngestedObservations:
         with Observations(self.path) as file:
             return file.coordinate("lat"), file.coordinate("lon")
 
+    @cached_property
+    def profiles_in_cells(self) -> np.ndarray:
+        """(lat, lon): how many each cell holds. In memory, where each channel has its own, it is their mean."""
+        row, column, inside = self.grid.locate(*self.positions())
+        counts = np.bincount((row * self.grid.n_lon + column)[inside], minlength=self.grid.n_lat * self.grid.n_lon)
+        return counts.reshape(self.grid.shape) / (len(self.channels) if self.workspace.in_memory else 1)
+
     def unmet(self) -> list[str]:
         """How the configuration asks for other observations than these."""
         changed = differences(self.record["settings"], input_settings(self.config))

@@ -18,6 +18,7 @@ from argomle.runner.session import Session
 from argomle.stages import STAGES
 from argomle.stages.derived_tiles import planned_seconds
 from argomle.stages.maps import map_times
+from argomle.stages.plan_overheads import ingest_seconds, overheads
 from argomle.stages.up_to_date import current
 
 _BASE_BYTES = 600e6
@@ -29,6 +30,7 @@ def plan(session: Session) -> dict[str, Any]:
     if session.config.fitted:
         raise InputError("`plan` estimates the cost of a fit, and under `fitted` nothing is fitted. Run `argomle run`.")
     observations = current(session, commit=False)
+    ingesting = ingest_seconds(session)
     config = observations.config
     channels = observations.channels
     grid = observations.grid
@@ -51,6 +53,8 @@ def plan(session: Session) -> dict[str, Any]:
     cells = max(len(group.n_obs) for group in each)
     times = len(map_times(config, observations.span))
     stages["derive"] = planned_seconds(observations, cells, times, stages["integrate"])
+    beside = overheads(observations, int((~land).sum()), times)
+    stages = {"ingest": ingesting} | stages | {name: stages.get(name, 0) + more for name, more in beside.items()}
     preset = PRESETS[config.job.preset or "slurm"]
     cores = config.job.cores_per_node or preset.cores_per_node
     nodes = 1
@@ -74,7 +78,7 @@ def plan(session: Session) -> dict[str, Any]:
         "memory_per_rank_gb": (_BASE_BYTES + trials.matrix_bytes + _BYTES_PER_PROFILE * observations.counts["kept"])
         / 1e9,
         "fit_core_hours": sum(tiles) / 3600,
-        "core_hours": (sum(tiles) + before_fit) / 3600,
+        "core_hours": stages["run"] / 3600,
         "stage_core_hours": {name: seconds / 3600 for name, seconds in stages.items()},
         "seconds_here": seconds_on(session.backend.size),
         "nodes": nodes,
@@ -90,6 +94,7 @@ def show_plan(session: Session, as_json: bool) -> None:
         session.reporter.say(json.dumps(planned))
         return
     hours = planned["core_hours"]
+    by_stage = planned["stage_core_hours"]
     partly = planned["slabs_surveyed"] < planned["slabs"]
     session.reporter.say(
         "grid:      {grid}".format(**planned),
@@ -99,10 +104,11 @@ def show_plan(session: Session, as_json: bool) -> None:
         + "median {:,}, 95th percentile {:,}; ".format(*planned["window_sizes"][1:3])
         + "at most {fullest_year:,} in a year".format(**planned),
         "memory:    about {memory_per_rank_gb:.1f} GB for each rank".format(**planned),
-        f"cost:      {hours:.3g} core-hours for `run` ({duration(hours * 3600)} on one core), without ingest and merge",
+        f"cost:      {hours:.3g} core-hours for `run` ({duration(hours * 3600)} on one core), after "
+        f"{duration(3600 * by_stage['ingest'])} for `ingest`, which is done",
         "then:      "
         + ", ".join(
-            f"{name} {duration(3600 * h)}" for name, h in planned["stage_core_hours"].items() if h and name != "run"
+            f"{name} {duration(3600 * h)}" for name, h in by_stage.items() if h and name not in ("ingest", "run")
         )
         + ", on one core",
         f"here:      about {duration(planned['seconds_here'])} on {session.backend.size} processes",

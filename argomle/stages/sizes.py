@@ -119,10 +119,8 @@ def check_trends(session: Session, times: int, cells: int, bands: int, stores: I
 
 def check_validation(session: Session, observations: "IngestedObservations", schemes: float) -> None:
     """`schemes` is how many times each observation is scored. Half the profiles are taken to reach each level."""
-    profiles = int(observations.grid.locate(*observations.positions())[2].sum())
+    profiles = int(observations.profiles_in_cells.sum())
     channels = len(observations.channels)
-    if session.in_memory:  # there, each channel has its own positions
-        profiles //= channels
     level = profiles * schemes * _SCORES_STORED * _DOUBLE
     needs = Needs(level, channels * level / 2 * (1 + _COMPRESSED))
     what = f"the scores of {_counted(profile=profiles, level=channels)}"

@@ -259,9 +259,8 @@ def read_inputs(
     else:
         kept = None if session.in_memory else session.output / READ_BEFORE
         with session.counting("ingest", "files") as progress:
-            report = ingest(
-                config, session.backend, path, path.with_name("spool"), progress, data, errors, kept, same_levels
-            )
+            backend = session.timed("ingest")
+            report = ingest(config, backend, path, path.with_name("spool"), progress, data, errors, kept, same_levels)
         session.reporter.say(*report.lines())
     with Observations(path) as file:
         held = [(variable, vertical) for variable in file.variables for vertical in file.levels_of(variable)]

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from argomle.errors import InputError
 from argomle.estimators.cellwise.baselines import baseline_tasks, prepare_baselines, read_baselines
+from argomle.field.grid import Tile
 from argomle.files import atomic
 from argomle.mapping.conditioned import UNSEEN
 from argomle.mapping.sample import Withheld
@@ -22,7 +24,7 @@ from argomle.stages import sizes
 from argomle.stages.base import LevelStage, tile_tasks
 from argomle.stages.groups import FitGroup, Use
 from argomle.stages.observations import IngestedObservations
-from argomle.stages.scores import ChannelScores, StoredScores, joined_scores, score_tile
+from argomle.stages.scores import ChannelScores, StoredScores, joined_scores, score_tile, tiles_to_score
 
 RESULTS = "validation.nc"
 
@@ -52,6 +54,7 @@ class Validate(LevelStage):
         self.closed_forms = SCHEMES[: 1 + (self.observations.counts["floats"] > 0)]
         self.caveat = f"loo and lofo keep {self.estimator.kept_in_closed_forms} that were fitted to all the data"
         self.rows: list[Row] = []
+        self.tiles: dict[Path, dict[Tile, float]] = {}  # by each group's folder, once its fit is prepared
         for group in self.groups:
             self.discard_other_variants("holdout-*", group.work, [refit.work for refit in self.refits])
 
@@ -67,6 +70,7 @@ class Validate(LevelStage):
                 self.estimator.fit(session, self.refits, share=False)
             self.estimator.prepare(session, groups, Use.SCORES)
             prepare_baselines(session, self.observations, baselines)
+        self.tiles = {group.work: tiles_to_score(self.observations, group) for group in groups}
         tasks = [task for group in groups for task in self._tasks(group)]
         tasks += [task for inputs in baselines for task in baseline_tasks(inputs, self._schemes(inputs.withheld))]
         return session.run("validate", "tiles", tasks, share=True, uses_engine=True)
@@ -76,17 +80,30 @@ class Validate(LevelStage):
 
     def _tasks(self, group: FitGroup) -> list[Task]:
         arguments = group, self._schemes(group.withheld)
-        return tile_tasks(group, Use.SCORES, group.scores_store(), group.tiles(), score_tile, lambda _: arguments)
+        tiles = self.tiles[group.work]
+        return tile_tasks(group, Use.SCORES, group.scores_store(), tiles, score_tile, lambda _: arguments)
 
     def _scored(self, channel: Channel) -> Iterator[Scored]:
         group = self.group_of[channel]
-        if closed := read_scores(group, channel):
+        if closed := self.read_scores(group, channel):
             for scheme, scores in zip(self.closed_forms, closed.scores, strict=True):
                 yield Scored(scheme, closed.columns, scores)
         for scheme, shares in self.withheld.items():
-            if parts := [part for share in shares if (part := read_scores(group.withholding(share), channel))]:
+            if parts := [part for share in shares if (part := self.read_scores(group.withholding(share), channel))]:
                 columns = {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns}
                 yield Scored(scheme, columns, np.concatenate([part.scores[0] for part in parts], axis=-1))
+
+    def read_scores(self, group: FitGroup, channel: Channel) -> ChannelScores | None:
+        """None if no observation has been scored by every model."""
+        joined = join_rows(group.reader(group.scores_store(), channel), self.tiles[group.work])
+        if not joined:
+            return None
+        inputs = group.inputs_of(channel)
+        fitted = StoredScores(group.profile_ids(joined["row"]), joined["scores"], np.argsort(joined["row"]))
+        if group.scores_baselines:
+            return joined_scores(inputs, [fitted])
+        baselines = read_baselines(inputs)
+        return joined_scores(inputs, [fitted, baselines]) if baselines else None
 
     def _summarise(self, channel: Channel) -> list[Row]:
         rows = []
@@ -127,16 +144,3 @@ class Validate(LevelStage):
         refitted = " and ".join(scheme for scheme, shares in self.withheld.items() if shares)
         ending = f"; {refitted} fit them anew" if refitted else ". Set validate.folds or validate.holdout to refit them"
         return [*validation.table(self.rows), f"Note: {self.caveat}{ending}.", f"The table is in {self.path}"]
-
-
-def read_scores(group: FitGroup, channel: Channel) -> ChannelScores | None:
-    """None if no observation has been scored by every model."""
-    joined = join_rows(group.reader(group.scores_store(), channel), group.tiles())
-    if not joined:
-        return None
-    inputs = group.inputs_of(channel)
-    fitted = StoredScores(group.profile_ids(joined["row"]), joined["scores"], np.argsort(joined["row"]))
-    if group.scores_baselines:
-        return joined_scores(inputs, [fitted])
-    baselines = read_baselines(inputs)
-    return joined_scores(inputs, [fitted, baselines]) if baselines else None

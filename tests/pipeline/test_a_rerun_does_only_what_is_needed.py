@@ -121,7 +121,7 @@ def test_a_plan_counts_the_cells_and_changes_nothing(finished):
     assert (plan["cells"], plan["window_sizes"][::3]) == (24, [sizes.min(), sizes.max()])
     assert 0 < plan["fit_core_hours"] < plan["core_hours"]
     assert finished.stamps("*.nc") | finished.stamps() == before
-    assert list(plan["stage_core_hours"]) == list(STAGES)
+    assert list(plan["stage_core_hours"]) == ["ingest", *STAGES, "report"]
     assert plan["stage_core_hours"].pop("derive") == 0  # there is no salinity
     assert all(hours > 0 for hours in plan["stage_core_hours"].values())
     assert "--walltime" in finished.do("plan", "estimator=joint")

@@ -33,7 +33,8 @@ def test_every_way_writes_the_same_file(tmp_path, way):
         parts = list(gridfile.level_pieces(GRID, "temp", FIELDS["temp"], 10.0, 0, ARRAYS))
         parts += [gridfile.extra_piece(GRID, STABILISED, VALUES[[time]] > 6, time=time) for time in (1, 0)]
         if way == "packed":
-            pieces.copy_packed(path, [pieces.pack(tmp_path, parts)])
+            (placement,) = pieces.reserve(path, [pieces.pack(tmp_path, parts)])
+            pieces.write_edges(path, pieces.place(path, placement))
         else:
             pieces.write_pieces(path, parts)
     product = xr.load_dataset(path)

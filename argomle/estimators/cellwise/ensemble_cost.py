@@ -21,9 +21,9 @@ _TREND_SECONDS = 3e-3  # for the fit of one cell's series
 
 
 def _seconds(action: Callable[[], object]) -> float:
-    started = time.perf_counter()
+    started = time.thread_time()
     action()
-    return time.perf_counter() - started
+    return time.thread_time() - started
 
 
 def seconds_per_cell(

@@ -14,7 +14,7 @@ from argomle.estimators.cellwise.ensemble_cost import seconds_per_cell
 from argomle.estimators.cellwise.fit import fit_tile
 from argomle.estimators.cellwise.fitting.counts import WindowCounts, count_windows
 from argomle.estimators.cellwise.fitting.lattice import choose_nodes
-from argomle.estimators.cellwise.fitting.learning import examine
+from argomle.estimators.cellwise.fitting.learning import errors_of_unseen_floats, examine
 from argomle.estimators.cellwise.fitting.prior import Evidence, first_guess, learn
 from argomle.estimators.cellwise.group import CellwiseGroup
 from argomle.estimators.cellwise.level import VariableLevel
@@ -29,23 +29,24 @@ from argomle.mapping.conditioned import LEAVE_FLOAT_OUT, LEAVE_ONE_OUT
 from argomle.mapping.sample import Sample
 from argomle.model.cells import OWN, nearest_cells
 from argomle.model.cellwise import CellwiseModel, Learnt
+from argomle.model.prior import RelativePrior
 from argomle.model.terms import all_parameters
 from argomle.products.observations import stored_name
 from argomle.runner.compiling import compile_now
 
 _SECONDS_EACH = 0.25  # that a trial's fits should take
-_CALIBRATING = 1.5  # fits: one, and its predictions
+_ROUNDS = 2  # of the prior
+_SHARED_ERRORS = 0.7  # of the time of `validate`
 T = TypeVar("T")
 
 
 def _timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
-    started = time.perf_counter()
-    return function(*arguments), time.perf_counter() - started
+    started = time.thread_time()
+    return function(*arguments), time.thread_time() - started
 
 
-def _anomalies(level: VariableLevel, sample: Sample, tile: Tile) -> tuple[Neighbourhood, float]:
-    """Those about a tile, and the seconds that the mean takes at one node of its lattice."""
-    lat, lon = level.grid.centres(tile)
+def _anomalies(level: VariableLevel, sample: Sample, lat: np.ndarray, lon: np.ndarray) -> tuple[Neighbourhood, float]:
+    """Those about some places, and the seconds that the mean takes at one node of its lattice."""
     sample = sample.take(near(sample.lat, sample.lon, lat, lon, level.reach_km + mean_halo_km(level.config)))
     mean = level.mean_field(sample)
     needed = near(sample.lat, sample.lon, lat, lon, level.reach_km)
@@ -56,16 +57,37 @@ def _anomalies(level: VariableLevel, sample: Sample, tile: Tile) -> tuple[Neighb
     return neighbourhood, seconds / fits if fits else 0.0
 
 
-def _learnt(level: VariableLevel, neighbourhood: Neighbourhood, tile: Tile) -> tuple[Learnt, float]:
-    """A prior from one window, which starts the fits about as well as the real one; and the seconds that it took."""
-    guess = first_guess(level.config)
-    lat, lon = level.grid.centres(tile)
-    if not level.config.model.prior or not guess.parameters:
-        return Learnt(), 0.0
-    examined, seconds = _timed(examine, neighbourhood, lat[0, 0], lon[0, 0], guess)
+def _prior_at(neighbourhood: Neighbourhood, lat: float, lon: float) -> RelativePrior | None:
+    """A prior from one window, which starts the fits about as well as the real one."""
+    guess = first_guess(neighbourhood.config)
+    if not neighbourhood.config.model.prior or not guess.parameters:
+        return None
+    examined = examine(neighbourhood, lat, lon, guess)
     evidence = Evidence(examined["information"][None], examined["pull"][None])
     _, centre, spread = learn(guess, evidence, np.ones((1, 1)), np.zeros((1, 1), bool))
-    return Learnt(np.broadcast_to(centre[:, None, None], (len(centre), *tile.shape)), spread), seconds
+    return RelativePrior(guess.parameters, centre, spread)
+
+
+def _learnt(level: VariableLevel, neighbourhood: Neighbourhood, tile: Tile) -> Learnt:
+    lat, lon = level.grid.centres(tile)
+    prior = _prior_at(neighbourhood, lat[0, 0], lon[0, 0])
+    if prior is None:
+        return Learnt()
+    return Learnt(np.broadcast_to(prior.centre[:, None, None], (len(prior.centre), *tile.shape)), prior.spread)
+
+
+def _learning_seconds(level: VariableLevel, sample: Sample, places: int) -> float:
+    """For the prior and the intervals, whose windows lie wherever there are data, and not only in the grid."""
+    nodes = choose_nodes(sample.lat, sample.lon, window_of(level.config).reach_km)[0]
+    seconds = []
+    for turn, node in enumerate(nodes[((np.arange(places) + 0.5) / places * len(nodes)).astype(int)]):
+        neighbourhood, _ = _anomalies(level, sample, sample.lat[[node]], sample.lon[[node]])
+        at_node = neighbourhood, sample.lat[node], sample.lon[node]
+        prior, examining = _timed(_prior_at, *at_node)
+        seconds.append(_ROUNDS * examining)
+        if level.config.model.calibrate:
+            seconds[-1] += Nodes.folds_for(sample.size) * _timed(errors_of_unseen_floats, *at_node, prior, turn % 5)[1]
+    return float(np.mean(seconds)) * len(nodes)
 
 
 def _trial(
@@ -77,9 +99,9 @@ def _trial(
     row, column = divmod(cell, grid.n_lon)
     width = int(np.clip(_SECONDS_EACH / counts.cost[row, column], 2, 8))
     tile = Tile(row, max(0, min(column, grid.n_lon - width)), 1, min(width, grid.n_lon))
-    neighbourhood, mean = _anomalies(level, sample, tile)
+    neighbourhood, mean = _anomalies(level, sample, *grid.centres(tile))
     enough = counts.enough(config)
-    learnt, node = _learnt(level, neighbourhood, tile)
+    learnt = _learnt(level, neighbourhood, tile)
     wanted = enough[tile.cells]
     fitted, fit = _timed(fit_tile, neighbourhood, level, tile, wanted, learnt)
     names = [f"{stored_name(level.variable)}_{parameter.name}" for parameter in all_parameters(config)]
@@ -89,7 +111,7 @@ def _trial(
     conditioned = CellwiseConditioned(model, neighbourhood, owners=owners, with_baselines=level.has_classic_anomalies)
     covariates = CellwiseGroup((level,)).covariates_at
     schemes = LEAVE_ONE_OUT, LEAVE_FLOAT_OUT
-    seconds = {"fit": fit, "node": node * wanted.sum()}
+    seconds = {"fit": fit}
     _, seconds["map"] = _timed(conditioned.krige, tile, days, covariates)
     _, seconds["validate"] = _timed(conditioned.scores, schemes)
     if not level.has_classic_anomalies:
@@ -132,12 +154,9 @@ def measure(job: tuple[VariableLevel, Path, np.ndarray, int, np.ndarray]) -> Mea
     pace = {name: float(np.mean([trial[name] for trial in trials if name in trial])) for name in set().union(*trials)}
     seconds = {name: pace[name] * spent[-1] for name in ("map", "validate", "trends", "integrate")}
     seconds["mean"] = counting + pace["mean"] * _mean_nodes(level, sample, counts)
-    seconds["prior"] = 0.0
-    if level.learns:
-        nodes = len(choose_nodes(sample.lat, sample.lon, window_of(config).reach_km)[0])
-        cost = spent[-1] / len(cells)
-        refits = config.model.prior + _CALIBRATING * Nodes.folds_for(sample.size) * config.model.calibrate
-        seconds["prior"] = nodes * cost * (pace["node"] + refits * pace["fit"])
+    seconds["prior"] = _learning_seconds(level, sample, 2 * places) if level.learns else 0.0
+    for name in ("trends", "integrate"):  # the errors that basins and channels share come from floats left out
+        seconds[name] += _SHARED_ERRORS * seconds["validate"]
     tiles = [cost * pace["fit"] for cost in counts.tiles(config, level.grid).values()]
     seconds["floats"] = 3 * seconds["validate"]  # its usual rounds
     baselines = 0.0  # the classic mean, from which the baselines of `validate` predict

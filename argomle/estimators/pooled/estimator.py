@@ -90,7 +90,7 @@ class Pooled(Estimator[PooledGroup]):
     def measure(self, session: Session, land: np.ndarray, days: np.ndarray) -> Trials:
         from argomle.estimators.pooled.trials import measure
 
-        return measure(self.observations, self.groups()[0], land, days)
+        return measure(session, self.observations, self.groups()[0], land, days)
 
 
 def _region_points(group: PooledGroup) -> list[int]:

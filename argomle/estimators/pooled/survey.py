@@ -7,16 +7,22 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from argomle.field.grid import Grid, Tile
-from argomle.field.sphere import KM_PER_DEGREE
+from argomle.field.sphere import KM_PER_DEGREE, wrap
 from argomle.field.windows import Places, Window
+from argomle.pooled import regions
 from argomle.pooled.lattice import ASIDE, REGIONS, Lattice, node_lattice
 from argomle.pooled.settings import Settings
 from argomle.products.tile import Variables
 
 _PATCH = 4  # spacings: the side of the patches in which nodes are fitted and kept
-_TILE_DEGREES = 36  # tiles that are wider share more of their nodes' work, but are fewer
+# Wider tiles share more of their nodes' work, but are fewer. Many channels are work for a cluster: at the least width
+# the globe has about three tiles for each of 128 ranks.
+_TILE_DEGREES = (12, 36)
+_DEGREES_OF_ONE_CHANNEL = 130
 _TILE_VALUES = 40_000  # cells × channels
 _SIDES = (3, 32)
+_MOST_COUNTED = 50_000  # profiles
+_BEYOND_KM = 300.0  # how far a region's windows reach past its edge, on the whole
 
 
 def points_about(lattice: Lattice, grid: Grid, tile: Tile, cells: np.ndarray, margin: int = 0) -> np.ndarray:
@@ -42,12 +48,29 @@ def patch_of(lattice: Lattice, points: np.ndarray) -> np.ndarray:
 
 
 def tile_side(grid: Grid, channels: int) -> int:
-    return int(np.clip(min(_TILE_DEGREES // grid.step, math.isqrt(_TILE_VALUES // channels)), *_SIDES))
+    degrees = np.clip(_DEGREES_OF_ONE_CHANNEL / math.sqrt(channels), *_TILE_DEGREES)
+    return int(np.clip(min(degrees // grid.step, math.isqrt(_TILE_VALUES // channels)), *_SIDES))
 
 
 def node_seconds(settings: Settings, n_obs: np.ndarray) -> np.ndarray:
     """To fit a node, on a typical core."""
     return (0.004 + 2e-5 * n_obs) * (1 + len(settings.bands)) + (2e-4 + 7e-7 * n_obs) * settings.n_channels
+
+
+def region_rows(points: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """About how many of the profiles at some places each region samples, which its time follows."""
+    stride = len(lat) // _MOST_COUNTED + 1
+    lat = lat[::stride]
+    lon = lon[::stride]
+    km_east = KM_PER_DEGREE * np.cos(np.radians(lat))
+    rows = []
+    for centre_lat, centre_lon in zip(*REGIONS.position(points), strict=True):
+        north = (lat - centre_lat) * KM_PER_DEGREE
+        east = wrap(lon - centre_lon) * km_east
+        inside = np.hypot(north / regions.NORTH_KM, east / regions.EAST_KM) <= 1
+        reached = np.hypot(north / (regions.NORTH_KM + _BEYOND_KM), east / (regions.EAST_KM + _BEYOND_KM)) <= 1
+        rows.append(min(stride * reached.sum() * inside.any(), regions.ROWS))
+    return np.array(rows)
 
 
 class Survey(NamedTuple):

@@ -40,7 +40,8 @@ ARGOMLE = [sys.executable, "-m", "argomle"]
 STAGES = ["ingest", "plan", "run", "map", "validate", "integrate", "report"]
 PROFILES = 2_500_000  # in the globe's ocean
 YEARS = (2007, 2018)
-LAND = is_land(*place_of(*np.indices((ROWS, COLUMNS))))
+# In bands, to keep this process small: a child's peak memory counts from its parent's.
+LAND = np.vstack([is_land(*place_of(*np.mgrid[row : row + 100, :COLUMNS])) for row in range(0, ROWS, 100)])
 
 
 class Box(NamedTuple):

@@ -2,33 +2,30 @@
 
 import contextlib
 import copy
-import datetime as dt
 import json
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from argomle.argo.derived import LAYER_MEAN, definition
-from argomle.arguments import as_days, as_numbers
+from argomle import old_pickles
 from argomle.cli.reporters import reporter
 from argomle.cluster.launch import open_backend
 from argomle.config import Config, load_config
-from argomle.config.base import Section
 from argomle.config.load import load_config_for
 from argomle.errors import InputError
 from argomle.field import calendar
+from argomle.mapper_arguments import as_moments, as_points, key_for_level, with_changes
 from argomle.model.fitted import MODEL_FACTS
 from argomle.model.stored import StoredClimatology
 from argomle.products import units
 from argomle.products.gridfile import load_dataset
 from argomle.products.maps_file import OUTSIDE_DATA
-from argomle.runner.checkpoints import MemoryWorkspace
+from argomle.runner.checkpoints import Store
 from argomle.runner.progress import Reporter
 from argomle.runner.session import Session
 from argomle.stages import saved
@@ -37,12 +34,12 @@ from argomle.stages.derive import Derive
 from argomle.stages.floats import Floats, read_new_floats
 from argomle.stages.fresh_products import refuse_changed_user_files
 from argomle.stages.given_model import describe_use
-from argomle.stages.in_memory import add_profile_ids, observations_in_memory
+from argomle.stages.in_memory import observations_in_memory
 from argomle.stages.integrate import Integrate
 from argomle.stages.maps import Map
 from argomle.stages.members import Members
 from argomle.stages.observations import IngestedObservations
-from argomle.stages.predict import COLUMNS, Points, Predict, check_coverage
+from argomle.stages.predict import COLUMNS, Predict, check_coverage
 from argomle.stages.stable import describe_stability
 from argomle.stages.validate import Validate
 from argomle.stages.verdict import verdict
@@ -101,9 +98,9 @@ class Mapper:
             By default, `input.levels` and `input.layers`.
         """
         changes: dict[str, Any] = {} if variable is None else {"input.variables": variable}
-        config = _changed(self._given, changes)
+        config = with_changes(self._given, changes)
         if level is not None:
-            config = _changed(config, {_key_for(level, config.input.variables): level})
+            config = with_changes(config, {key_for_level(level, config.input.variables): level})
         if config.fitted:
             return self._take_model(config, saved.load(config.resolve(config.fitted)).climatology, data)
         with self._session(config) as session:
@@ -215,15 +212,14 @@ class Mapper:
         times : dates, or months such as "2016-02"
             A month stands for its middle. By default `map.times`, or else every month that the data span.
         """
-        observations = self._observations({} if times is None else {"map.times": _moments(times)})
+        observations = self._observations({} if times is None else {"map.times": as_moments(times)})
         with self._session(observations.config) as session:
             stage = Map(session, observations)
-            stage.work()
-            product = stage.result()
+            with _cleared_after(stage.stores):
+                stage.work()
+                product = stage.result()
             if self._progress:
                 session.reporter.say(*describe_stability(observations, product))
-        for store in stage.stores.values():
-            store.clear()
         return product
 
     def predict(
@@ -248,7 +244,7 @@ class Mapper:
             The probability of the interval.
         """
         observations = self._observations({})
-        points = _points(lat, lon, time, pres)
+        points = as_points(lat, lon, time, pres)
         check_coverage(coverage)
         with self._session(observations.config) as session:
             stage = Predict(session, points, coverage, observations)
@@ -349,13 +345,10 @@ class Mapper:
         with self._session(observations.config) as session:
             maps = Map(session, observations)
             stage = Derive(session, maps)
-            try:
+            with _cleared_after(maps.stores, stage.tiles.stores):
                 maps.work()
                 stage.work()
                 return stage.result()
-            finally:
-                for store in (*maps.stores.values(), *stage.tiles.stores.values()):
-                    store.clear()
 
     def ensemble(self, times: Any = None, *, members: int | None = None, seed: int | None = None) -> xr.Dataset:
         """Fields that agree with the observations, on (member, time, pres, lat, lon), as ensemble.nc has them.
@@ -418,7 +411,7 @@ class Mapper:
     def _drawing(
         self, times: Any, members: int | None, seed: int | None, changes: dict[str, Any]
     ) -> IngestedObservations:
-        given = {"map.times": None if times is None else _moments(times)}
+        given = {"map.times": None if times is None else as_moments(times)}
         chosen = (given | {"ensemble.members": members, "ensemble.seed": seed}).items()
         return self._observations(changes | {key: value for key, value in chosen if value is not None})
 
@@ -430,14 +423,11 @@ class Mapper:
         with self._session(observations.config) as session:
             maps = Map(session, observations)
             stage = Integrate(session, maps)
-            try:
+            derived = stage.derived.tiles.stores if stage.derived else {}
+            with _cleared_after(maps.stores, stage.ensemble.stores, derived):
                 maps.work()
                 stage.work()
                 yield stage
-            finally:
-                derived = stage.derived.tiles.stores if stage.derived else {}
-                for store in (*maps.stores.values(), *stage.ensemble.stores.values(), *derived.values()):
-                    store.clear()
 
     def __repr__(self) -> str:
         if not self._fitted:
@@ -462,17 +452,13 @@ class Mapper:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """What an earlier release has pickled gets the keys and the profile ids that it lacks."""
         held = state.pop("_held", {})
         vars(self).update(state)
-        _add_new_keys(self._given)
+        old_pickles.add_new_keys(self._given)
         if self._fitted:
             observations = self._fitted[0]
-            assert isinstance(observations.workspace, MemoryWorkspace)
             vars(observations.workspace).update(held)
-            _add_new_keys(observations.config)
-            _add_new_keys(observations.workspace.config)
-            add_profile_ids(observations.workspace)
+            old_pickles.bring_up_to_date(observations)
 
     def _require_fit(self) -> tuple[IngestedObservations, xr.Dataset]:
         if self._fitted is None:
@@ -481,7 +467,7 @@ class Mapper:
 
     def _observations(self, changes: dict[str, Any]) -> IngestedObservations:
         fitted, climatology = self._require_fit()
-        observations = fitted.under(_changed(fitted.config, changes))
+        observations = fitted.under(with_changes(fitted.config, changes))
         refuse_changed_user_files(observations, json.loads(climatology.attrs["argomle_keys"]))
         return observations
 
@@ -493,49 +479,12 @@ class Mapper:
             yield Session(config, backend, reporter() if self._progress else Reporter(), in_memory=True)
 
 
-def _add_new_keys(section: Section) -> None:
-    values = vars(section)
-    for name, field in type(section).model_fields.items():
-        if name not in values:
-            values[name] = field.get_default(call_default_factory=True)
-        elif isinstance(values[name], Section):
-            _add_new_keys(values[name])
-
-
-def _changed(config: Config, changes: dict[str, Any]) -> Config:
-    def plain(value: Any) -> Any:
-        return value.tolist() if hasattr(value, "tolist") else str(value)
-
-    return load_config(config, [f"{key}={json.dumps(value, default=plain)}" for key, value in changes.items()])
-
-
-def _key_for(level: Any, variables: list[str]) -> str:
-    """Whether `level` gives pressures or layers."""
-    over_layers = any((derived := definition(name)) and derived.axis == "layer" for name in variables)
-    if not over_layers and isinstance(level, tuple) and len(level) == 2:
-        raise InputError(
-            f"level={level} looks like a layer, and {variables[0]} is mapped at pressures. "
-            f"Give a list of pressures, or fit {variables[0]}{LAYER_MEAN}."
-        )
-    return "input.layers" if over_layers and np.ndim(level) else "input.levels"
-
-
-def _moments(times: Any) -> list[str]:
-    """Text, as the configuration takes it."""
-    single = isinstance(times, str | dt.date | np.datetime64 | pd.Period) or not np.iterable(times)
-    return [str(getattr(time, "values", time)) for time in ([times] if single else times)]
-
-
-def _points(lat: ArrayLike, lon: ArrayLike, time: Any, pres: ArrayLike | None) -> Points:
-    columns = {"lat": as_numbers(lat, "lat"), "lon": as_numbers(lon, "lon"), "time": as_days(time)}
-    columns |= {} if pres is None else {"pres": as_numbers(pres, "pres")}
+@contextlib.contextmanager
+def _cleared_after(*stores_by_group: Mapping[Path, Store]) -> Iterator[None]:
+    """A mapper keeps the checkpoints of its fit, but not those of what it is asked for."""
     try:
-        flat = [np.ravel(column) for column in np.broadcast_arrays(*columns.values())]
-    except ValueError:
-        shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
-        raise InputError(f"give one value, or one for each point; the shapes are {shapes}.") from None
-    if not len(flat[0]):
-        raise InputError("there are no points to predict at.")
-    if (np.abs(flat[0]) > 90).any():
-        raise InputError(f"lat holds {flat[0][np.abs(flat[0]) > 90][0]:g}, beyond 90°. Are lat and lon swapped?")
-    return Points(*flat)
+        yield
+    finally:
+        for stores in stores_by_group:
+            for store in stores.values():
+                store.clear()

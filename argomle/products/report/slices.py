@@ -17,6 +17,7 @@ from argomle.products.report.charts import PRESSURE, Slice, chart_sheet, pressur
 from argomle.products.report.parts import latitude, longitude, number
 
 _NO_VALUE = "#b5ad9d"  # like land, and unlike the pale middle of a colour scale
+_LABEL_BOX = {"boxstyle": "round,pad=0.2", "facecolor": "white", "linewidth": 0}  # legible on any colour
 _FLOATS = "#b4bbc3"
 _ARROWS_ACROSS = 34
 
@@ -48,7 +49,7 @@ def _contour(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, level
         lines = axes.contour(x, y, np.ma.masked_invalid(values), levels, colors=INK, linewidths=0.5, alpha=0.7)
         lines.set_path_effects([withStroke(linewidth=1.3, foreground="white", alpha=0.4)])  # shows on dark colours
         for label in axes.clabel(lines, fmt=lambda value: number(value, 5), fontsize=7.5):
-            label.set(alpha=1, path_effects=[withStroke(linewidth=1.8, foreground="white")])
+            label.set(alpha=1, bbox=_LABEL_BOX)
 
 
 def draw_slices(heading: str, along: Along, pres: np.ndarray, slices: Sequence[Slice], contoured: bool) -> Figure:

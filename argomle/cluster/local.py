@@ -1,5 +1,7 @@
 """Tasks on a pool of processes on this machine."""
 
+import atexit
+import gc
 import math
 import multiprocessing
 import multiprocessing.resource_tracker
@@ -121,6 +123,9 @@ def _start_worker(cancel_end: Connection, life_end: Connection) -> None:
 
     # loky would take our caches for a leak, and replace the worker with a warning.
     loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
+    # Looking for garbage among the libraries' objects, as they load and as Python ends, is a third of a worker's start.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     threading.Thread(target=watch, daemon=True).start()
     stop.catch_signals()
 

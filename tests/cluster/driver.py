@@ -1,6 +1,8 @@
 """A program that uses a backend as the pipeline does, with no `__main__` guard: driver.py BACKEND SCENARIO FOLDER."""
 
+import atexit
 import functools
+import gc
 import json
 import os
 import signal
@@ -14,6 +16,8 @@ from argomle.cluster import dispatch, mpi, stop
 from argomle.cluster.launch import open_backend
 from argomle.errors import ArgomleError, InputError
 
+gc.set_threshold(50_000)  # as the command line does
+atexit.register(gc.freeze)
 name, scenario, folder = sys.argv[1], sys.argv[2], Path(sys.argv[3])
 scheduler = sys.argv[4] if len(sys.argv) > 4 else None
 

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from compliance_checker.runner import CheckSuite, ComplianceChecker
+from cf import assert_follows_cf
 from pipeline.project import Project
 
 import argomle
@@ -69,13 +69,8 @@ def test_heat_content_is_summed_over_layers_in_zj_and_watts(_mapped):
     assert "temp_sum_total" not in found
 
 
-@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
-def test_the_members_follow_cf(_mapped, tmp_path):
-    CheckSuite.load_all_available_checkers()
-    report = tmp_path / "report.txt"
-    path = str(_mapped.out / "ensemble_sample.nc")
-    outcome = ComplianceChecker.run_checker(path, ["cf:1.11"], 0, "normal", output_filename=str(report))
-    assert outcome == (True, False), report.read_text()
+def test_the_members_follow_cf(_mapped):
+    assert_follows_cf(_mapped.out / "ensemble_sample.nc")
 
 
 def test_shards_with_other_tiles_give_the_same_members(project, monkeypatch):

@@ -9,3 +9,9 @@ def as_in_an_empty_folder(tmp_path, monkeypatch):
     matplotlib.use("agg")
     yield
     pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def as_on_one_core(monkeypatch):
+    """The examples use every core, and starting a process on each costs more than their work."""
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")

@@ -19,8 +19,10 @@ def public(package, name):
 
 
 @each_public_name
-def test_its_examples_print_what_they_show(package, name):
+def test_its_examples_print_what_they_show(package, name, monkeypatch):
     """Each docstring starts from nothing but `import argomle`. A class's methods may have examples too."""
+    if name == "report":  # the one test in which other processes draw the figures
+        monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "2")
     thing, runner = public(package, name), doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
     found = doctest.DocTestFinder().find(thing, name, globs={"argomle": importlib.import_module("argomle")})
     assert any(test.examples for test in found if test.name == name), f"{package}.{name} has no example"

@@ -13,7 +13,7 @@ from pipeline.project import MPIEXEC, Project
 from argomle.cluster import lock
 
 WIDE = {"input": {"paths": ["floats.csv"], "levels": [10, 300]}, "run": {"workers": 2}}
-WIDE["grid"] = {"lat": [14, 26], "lon": [171, 189], "mask_land": False}
+WIDE["grid"] = {"lat": [19.5, 20], "lon": [174, 186], "step": 0.25, "mask_land": False}  # three tiles a level
 needs_mpi = pytest.mark.skipif(not MPIEXEC.exists(), reason="needs mpiexec: install argomle[local-mpi]")
 
 

@@ -1,13 +1,11 @@
 import contextlib
 import json
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from cf import assert_follows_cf
 from pipeline.project import Project
 from plain import great_circle, signal
 from scipy.stats import multivariate_normal
@@ -176,11 +174,8 @@ def test_unsupported_models_are_refused(project, settings, words):
 def test_products_pass_the_cf_checker(finished):
     finished.do("run", "input.variables=[temp, psal]")
     finished.do("map", "input.variables=[temp, psal]", "map.times=2016-03")
-    checker = [Path(sys.executable).with_name("compliance-checker"), "--test", "cf:1.11", "--criteria", "normal"]
-    result = subprocess.run(
-        [*checker, finished.out / "climatology.nc", finished.out / "maps.nc"], capture_output=True, text=True
-    )
-    assert result.returncode == 0, result.stdout
+    for name in ("climatology.nc", "maps.nc"):
+        assert_follows_cf(finished.out / name)
     for path in finished.out.rglob("*.nc"):
         with xr.open_dataset(path, decode_timedelta=False) as file:
             assert (file.argomle_format, file.argomle_version) == (1, argomle.__version__)

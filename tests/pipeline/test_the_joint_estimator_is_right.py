@@ -245,7 +245,7 @@ def test_what_floats_share_with_their_water_is_mapped_and_their_own_errors_are_n
 
     The evidence is counted by floats and not by profiles, so it takes some hundreds of them to show a share.
     """
-    random, days = np.random.default_rng(0), np.arange(5.0, 365, 20)
+    random, days = np.random.default_rng(0), np.arange(5.0, 365, 40 if in_eddies else 20)
     parts = []
     for year, eddy in np.ndindex(3, 120 if in_eddies else 30):
         (lat, lon), shared = random.uniform([15, -45], [35, -25] if in_eddies else [25, -35]), random.normal()

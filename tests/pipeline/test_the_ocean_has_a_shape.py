@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from compliance_checker.runner import CheckSuite, ComplianceChecker
+from cf import assert_follows_cf
 from pipeline.project import SETTINGS, Project
 
 import argomle
@@ -129,7 +129,6 @@ def test_a_mean_file_in_kelvin_is_converted(tmp_path, table, estimator):
     )
 
 
-@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
 def test_layers_and_levels_share_a_run(tmp_path):
     inputs = {"paths": "floats.csv", "variables": ["heat_content", "ct", "mld"], "levels": [10]}
     inputs["layers"] = [[15, 300], [300, 700]]
@@ -145,7 +144,4 @@ def test_layers_and_levels_share_a_run(tmp_path):
     points = pd.DataFrame({"time": maps.time.values[5], "lat": 20, "lon": 180, "pres": [300, 10, 20]})
     found, (upper, lower) = argomle.predict(project.config, points), maps.heat_content[5].values.ravel()
     np.testing.assert_allclose(found.heat_content_predicted, [lower, np.nan, upper])
-    CheckSuite.load_all_available_checkers()
-    path, report = str(project.out / "maps.nc"), tmp_path / "report.txt"
-    outcome = ComplianceChecker.run_checker(path, ["cf:1.11"], 0, "normal", output_filename=str(report))
-    assert outcome == (True, False), report.read_text()
+    assert_follows_cf(project.out / "maps.nc")

@@ -161,10 +161,14 @@ def test_a_float_with_salinity_16_is_screened_and_a_profile_counts_where_it_has_
     assert next(errors).std().item() == pytest.approx(next(errors).std().item(), rel=0.1)
 
 
-def test_a_month_without_data_is_missing_whatever_lies_far_away(table):
+def test_a_month_without_data_is_missing_whatever_lies_far_away_and_whoever_fits_it(table, monkeypatch):
     winters = table[(table.pres == 10) & (table.time.dt.month <= 4)].drop(columns="float_id")
     far = table[table.pres == 10].drop(columns="float_id").assign(lon=lambda t: t.lon - 60)
-    alone, beside = (fitted(rows, input={"levels": [10]}).map(MONTHS) for rows in (winters, pd.concat([winters, far])))
+    alone = fitted(winters, input={"levels": [10]}).map(MONTHS)
+    with monkeypatch.context() as patch:
+        patch.setattr("argomle.runner.session._WORTH_WORKERS", 0)
+        by_workers = fitted(pd.concat([winters, far]), input={"levels": [10]}, run={"workers": 2})
+    beside = by_workers.map(MONTHS)
     assert np.isfinite(alone.temp[:2]).all()
     assert np.isnan(alone.temp[2]).all()
     np.testing.assert_array_equal(alone.temp, beside.temp)

@@ -6,7 +6,7 @@ import gsw
 import numpy as np
 import pytest
 import xarray as xr
-from compliance_checker.runner import CheckSuite, ComplianceChecker
+from cf import assert_follows_cf
 from pipeline.project import Project
 
 import argomle
@@ -135,13 +135,8 @@ def test_shards_with_other_tiles_give_the_same_product(project, monkeypatch):
             np.testing.assert_allclose(after[name], before[name], rtol=2e-3 if "error" in name else 1e-9, err_msg=name)
 
 
-@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
-def test_the_product_follows_cf_and_is_drawn(_derived, tmp_path):
-    CheckSuite.load_all_available_checkers()
-    report = tmp_path / "report.txt"
-    path = str(_derived.out / "derived.nc")
-    outcome = ComplianceChecker.run_checker(path, ["cf:1.11"], 0, "lenient", output_filename=str(report))
-    assert outcome == (True, False), report.read_text()
+def test_the_product_follows_cf_and_is_drawn(_derived):
+    assert_follows_cf(_derived.out / "derived.nc", "lenient")
     assert {"temp-section", "ts-diagram", "currents", "transport"} <= set(argomle.plot.figures(_derived.out))
 
 

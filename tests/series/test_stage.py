@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from compliance_checker.runner import CheckSuite, ComplianceChecker
+from cf import assert_follows_cf
 
 from argomle.cluster import stop
 from argomle.cluster.backend import Serial
@@ -138,7 +138,6 @@ def test_uneven_times_suit_ar1_but_not_arma(tmp_path, field, rng):
         run(tmp_path, noise="arma11")
 
 
-@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
 @pytest.mark.parametrize(
     ("levels", "units", "settings"),
     [(True, "degree_Celsius", {}), (False, "1", {"model": "relaxation", "noise": "arma11"})],
@@ -146,12 +145,7 @@ def test_uneven_times_suit_ar1_but_not_arma(tmp_path, field, rng):
 def test_the_file_follows_cf(tmp_path, field, levels, units, settings):
     write_maps(tmp_path, np.stack([field, field], axis=1) if levels else field, units=units)
     run(tmp_path, **settings)
-    CheckSuite.load_all_available_checkers()
-    report = tmp_path / "report.txt"
-    outcome = ComplianceChecker.run_checker(
-        str(tmp_path / "trends.nc"), ["cf:1.11"], 0, "strict", output_filename=str(report)
-    )
-    assert outcome == (True, False), report.read_text()
+    assert_follows_cf(tmp_path / "trends.nc", "strict")
 
 
 def test_a_short_record_is_refused(tmp_path, field):

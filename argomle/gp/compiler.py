@@ -78,7 +78,7 @@ def _cache_folder() -> Path | None:
         digest = hashlib.sha256(f"{llvmlite.__version__} {sys.platform} {processor()}".encode())
     except (ImportError, OSError, RuntimeError):
         return None
-    sources = [_HERE / f"{name}.py" for name in ("compiler", "translate", "bfgs", "mixture")]
+    sources = [_HERE / f"{name}.py" for name in ("compiler", "translate", "bfgs", "groups", "mixture")]
     for path in sources + sorted((_HERE / "solvers" / "simd").glob("[a-z]*.py")):
         digest.update(path.read_bytes())
     return cache_folder(digest.hexdigest()[:16])

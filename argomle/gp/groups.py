@@ -1,22 +1,27 @@
 """Matrices that are 0 but for a small square on the diagonal for each group of rows.
 
-Groups of about the same size are padded to one size and stacked, so that NumPy does them all in one call.
+Such *squares* are kept as an array in which each row has the entries of its own group, and then zeros. Values have a
+multiple of eight columns, and the squares' precision. The loops here are compiled in `solvers/simd/squares.py`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-Squares = list[np.ndarray]  # for each stack, (group, row, row), with 0 in the padding
+from argomle.gp.compiler import Bound, Unavailable
+
+CUT, OF_PRODUCT, TIMES, INVERT = range(4)  # the compiled steps
+Plain = Callable[[slice, int], np.ndarray]  # one group's result, from its rows and its first column in its block
 
 
-class _Stack(NamedTuple):
-    rows: np.ndarray  # (group, row). The padding repeats a group's first row
-    columns: np.ndarray  # the same, counted from the start of the group's block
-    is_real: np.ndarray  # (group, row, row): false in the padding
-    real: np.ndarray  # the flat places in `rows` that are no padding …
-    real_rows: np.ndarray  # … and the rows at them
+class Squaring(NamedTuple):
+    edges: np.ndarray  # of the groups
+    first_columns: np.ndarray  # of each in its block
+    left: np.ndarray
+    right: np.ndarray
+    result: np.ndarray
 
 
 class Groups:
@@ -24,49 +29,56 @@ class Groups:
 
     def __init__(self, starts: np.ndarray, blocks: Sequence[slice]) -> None:
         self.size = blocks[-1].stop
-        sizes = np.diff(starts, append=self.size)
+        self._edges = np.append(starts, self.size)
+        sizes = np.diff(self._edges)
         block_starts = np.array([block.start for block in blocks])
-        offsets = block_starts[np.searchsorted(block_starts, starts, "right") - 1]
-        classes = np.ceil(np.log2(np.maximum(sizes, 4)))
-        self._stacks = []
-        for members in (classes == one for one in np.unique(classes)):
-            steps = np.arange(sizes[members].max())
-            is_row = steps < sizes[members, None]
-            rows = starts[members, None] + steps * is_row
-            is_real = is_row[:, :, None] & is_row[:, None]
-            self._stacks.append(
-                _Stack(rows, rows - offsets[members, None], is_real, np.flatnonzero(is_row), rows[is_row])
+        self._first_columns = starts - block_starts[np.searchsorted(block_starts, starts, "right") - 1]
+        self._width = -(-int(sizes.max()) // 8) * 8
+        self._own_starts = np.repeat(starts, sizes)
+
+    def _each(self, step: int, left: np.ndarray, right: np.ndarray, width: int, plain: Plain) -> np.ndarray:
+        result = np.zeros((self.size, width), left.dtype)
+        operands = np.ascontiguousarray(left), np.ascontiguousarray(right)
+        try:
+            run = Bound(
+                "solvers.simd.squares.each_group", Squaring(self._edges, self._first_columns, *operands, result)
             )
+        except Unavailable:
+            for edges, first_column in zip(pairwise(self._edges), self._first_columns, strict=True):
+                of_group = plain(slice(*edges), first_column)
+                result[slice(*edges), : of_group.shape[1]] = of_group
+            return result
+        if run(step):
+            raise np.linalg.LinAlgError("the covariance matrix is singular")
+        return result
 
-    def cut_from(self, blocks: np.ndarray) -> Squares:
+    def cut_from(self, blocks: np.ndarray) -> np.ndarray:
         """Of a block-diagonal matrix, whose blocks stand one below the other."""
-        return [blocks[stack.rows[:, :, None], stack.columns[:, None]] * stack.is_real for stack in self._stacks]
+        return self._each(CUT, blocks, blocks, self._width, lambda rows, first: _square(blocks[:, first:], rows))
 
-    def of_product(self, left: np.ndarray, right: np.ndarray) -> Squares:
+    def of_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Of left·rightᵀ."""
-        return [left[stack.rows] @ right[stack.rows].swapaxes(1, 2) * stack.is_real for stack in self._stacks]
+        return self._each(OF_PRODUCT, left, right, self._width, lambda rows, _: left[rows] @ right[rows].T)
 
-    def scaled(self, squares: Squares, factors: np.ndarray) -> Squares:
-        """Each column times its factor."""
-        return [square * factors[stack.rows][:, None] for square, stack in zip(squares, self._stacks, strict=True)]
-
-    def inverses(self, squares: Squares) -> Squares:
+    def inverses(self, squares: np.ndarray) -> np.ndarray:
         """Raises LinAlgError if one is singular."""
-        padded = (
-            square + ~stack.is_real * np.eye(square.shape[1], dtype=bool)
-            for square, stack in zip(squares, self._stacks, strict=True)
-        )
-        return [np.linalg.inv(square) * stack.is_real for square, stack in zip(padded, self._stacks, strict=True)]
+        return self._each(INVERT, squares, squares, self._width, lambda rows, _: np.linalg.inv(_square(squares, rows)))
 
-    def diagonal(self, squares: Squares) -> np.ndarray:
-        diagonal = np.empty(self.size)
-        for square, stack in zip(squares, self._stacks, strict=True):
-            diagonal[stack.real_rows] = np.einsum("gii->gi", square).ravel()[stack.real]
-        return diagonal
-
-    def times(self, squares: Squares, values: np.ndarray) -> np.ndarray:
+    def times(self, squares: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The matrix times (row, column) values."""
-        product = np.empty(values.shape, squares[0].dtype)
-        for square, stack in zip(squares, self._stacks, strict=True):
-            product[stack.real_rows] = (square @ values[stack.rows]).reshape(stack.rows.size, -1)[stack.real]
-        return product
+        return self._each(
+            TIMES, squares, values, values.shape[1], lambda rows, _: _square(squares, rows) @ values[rows]
+        )
+
+    def scaled(self, squares: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Each column times its factor."""
+        extended = np.concatenate([factors, np.zeros(self._width)], dtype=squares.dtype)
+        return squares * np.lib.stride_tricks.sliding_window_view(extended, self._width)[self._own_starts]
+
+    def diagonal(self, squares: np.ndarray) -> np.ndarray:
+        rows = np.arange(self.size)
+        return squares[rows, rows - self._own_starts].astype(float)
+
+
+def _square(squares: np.ndarray, rows: slice) -> np.ndarray:
+    return squares[rows, : rows.stop - rows.start]

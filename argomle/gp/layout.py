@@ -20,3 +20,13 @@ class Layout:
     @cached_property
     def groups(self) -> Groups:
         return Groups(self.group_starts, self.blocks)
+
+
+def widened(values: np.ndarray, dtype: type) -> np.ndarray:
+    """As compiled loops take them: in one piece, with zeros up to a multiple of eight columns."""
+    rows, columns = values.shape
+    if not columns % 8:
+        return np.ascontiguousarray(values, dtype)
+    wide = np.zeros((rows, columns + -columns % 8), dtype)
+    wide[:, :columns] = values
+    return wide

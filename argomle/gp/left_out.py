@@ -20,8 +20,7 @@ from scipy.linalg import lapack
 from scipy.special import expit
 
 from argomle.gp import solvers
-from argomle.gp.groups import Squares
-from argomle.gp.layout import Layout
+from argomle.gp.layout import Layout, widened
 from argomle.gp.mean_terms import MeanTerms
 from argomle.gp.model import Model
 from argomle.gp.solvers import Factors, Texture
@@ -65,16 +64,16 @@ class Solved(NamedTuple):
     covariance: Covariance
     factors: Factors
     inverses: np.ndarray  # of K's blocks
-    own_squares: Squares  # K⁻¹ within each group
-    basis: np.ndarray  # K⁻¹B
+    own_squares: np.ndarray  # K⁻¹ within each group
+    basis: np.ndarray  # K⁻¹B, `widened`
     information: np.ndarray  # BᵀK⁻¹B
 
     @classmethod
     def of(cls, layout: Layout, covariance: Covariance, basis: np.ndarray, single: bool, whole: bool) -> "Solved":
         factors = covariance.factors(layout, single)
         inverses = factors.inverses(whole)
-        whitened = factors.whiten(basis)
-        exact = whitened.astype(float, copy=False)  # rounded sums would swamp the prior of a flat column
+        whitened = factors.whiten(widened(basis, factors.dtype))
+        exact = whitened[:, : basis.shape[1]].astype(float)  # rounded sums would swamp the prior of a flat column
         squares = layout.groups.cut_from(inverses)
         return cls(covariance, factors, inverses, squares, factors.unwhiten(whitened), exact.T @ exact)
 
@@ -89,9 +88,23 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(factor)[0]
 
 
-def _units(values: np.ndarray) -> np.ndarray:
-    """For each column, a power of two that brings it within the range of single precision."""
-    return np.ldexp(1.0, np.frexp(np.abs(values[:: 1 + len(values) // 32]).max(axis=0))[1])
+class _Rounded(NamedTuple):
+    """Values `widened` in a working precision, each column in a unit that keeps it within that one's range."""
+
+    values: np.ndarray
+    units: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, dtype: type) -> "_Rounded":
+        rows, columns = values.shape
+        units = np.ldexp(1.0, np.frexp(np.abs(values[:: 1 + rows // 32]).max(axis=0))[1])
+        wide = np.zeros((rows, columns + -columns % 8), dtype)
+        np.multiply(values, 1 / units, out=wide[:, :columns], casting="same_kind")
+        return cls(wide, units)
+
+    def restored(self, result: np.ndarray) -> np.ndarray:
+        """What is linear in the values, in their own units again."""
+        return result[:, : len(self.units)] * self.units
 
 
 def column_deviations(mean: MeanTerms, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,26 +162,24 @@ class LeftOutSystem:
         precision = self._solved.information * deviations * deviations[:, None] + np.eye(len(deviations))
         self._scaled_root = _inverse_root(precision)
         self.mean_root = deviations[:, None] * self._scaled_root  # β's covariance is root·rootᵀ
-        self._through_mean = self._solved.basis @ self.mean_root.astype(self.factors.dtype)  # Z, in P = K⁻¹ − ZZᵀ
+        self._through_mean = self._times_root(self._solved.basis)  # Z, in P = K⁻¹ − ZZᵀ
         squares = self._solved.own_squares
         if len(deviations):
-            squares = [*map(np.subtract, squares, groups.of_product(self._through_mean, self._through_mean))]
+            squares = squares - groups.of_product(self._through_mean, self._through_mean)
         self._left_out_covariances = groups.inverses(squares)  # C
         self.variances = groups.diagonal(self._left_out_covariances)  # v, (n,)
         if not (self.variances > 0).all():
             raise np.linalg.LinAlgError("the covariance matrix is singular")
 
-    def _solve(self, values: np.ndarray) -> np.ndarray:
-        return self.factors.unwhiten(self.factors.whiten(values))
-
-    def _rounded(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In the working precision, and the unit of each column."""
-        units = _units(values)
-        return np.divide(values, units, out=np.empty(values.shape, self.factors.dtype), casting="same_kind"), units
+    def _times_root(self, columns: np.ndarray) -> np.ndarray:
+        """They and the result are `widened`."""
+        root = np.zeros((columns.shape[1],) * 2, columns.dtype)
+        root[: len(self.mean_root), : len(self.mean_root)] = self.mean_root
+        return columns @ root
 
     def _project(self, values: np.ndarray) -> np.ndarray:
-        """P times values that have the working precision."""
-        solved = self._solve(values)
+        """P times values that are `widened`."""
+        solved = self.factors.solve(values)
         if self._through_mean.size:
             solved -= self._through_mean @ (self._through_mean.T @ values)
         return solved
@@ -179,18 +190,18 @@ class LeftOutSystem:
 
     def projected(self, values: np.ndarray) -> np.ndarray:
         """PY, for `values` (n, columns). The errors of every way of leaving out follow from it."""
-        rounded, units = self._rounded(values)
-        return self._project(rounded) * units
+        rounded = _Rounded.of(values, self.factors.dtype)
+        return rounded.restored(self._project(rounded.values))
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """R, for `values` (n, columns)."""
-        rounded, units = self._rounded(values)
-        return self._within_groups(self._project(rounded)) * units
+        rounded = _Rounded.of(values, self.factors.dtype)
+        return rounded.restored(self._within_groups(self._project(rounded.values)))
 
     def by_group(self, projected: np.ndarray) -> np.ndarray:
         """R, from PY."""
-        rounded, units = self._rounded(projected)
-        return self._within_groups(rounded) * units
+        rounded = _Rounded.of(projected, self.factors.dtype)
+        return rounded.restored(self._within_groups(rounded.values))
 
     def across_blocks(
         self, projected: np.ndarray, labels: np.ndarray, wanted: np.ndarray
@@ -220,16 +231,17 @@ class LeftOutSystem:
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """β̂, (p, columns)."""
-        rounded, units = self._rounded(values)
-        return self.mean_root @ (self._through_mean.T @ rounded) * units
+        rounded = _Rounded.of(values, self.factors.dtype)
+        return self.mean_root @ rounded.restored(self._through_mean.T @ rounded.values)[: len(self.mean_root)]
 
     def mean_shifts(self, basis: np.ndarray, residuals: np.ndarray, by_group: bool) -> np.ndarray:
         """By how much the mean at each row falls when its group, or the row alone, is left out. `basis` is B."""
-        scaled = (basis @ self.mean_root).astype(self.factors.dtype)
+        scaled = self._times_root(widened(basis, self.factors.dtype))
         if not by_group:
             return np.einsum("ij,ij->i", scaled, self._through_mean)[:, None] * residuals
-        rounded, units = self._rounded(residuals)
-        return self.layout.groups.times(self.layout.groups.of_product(scaled, self._through_mean), rounded) * units
+        rounded = _Rounded.of(residuals, self.factors.dtype)
+        groups = self.layout.groups
+        return rounded.restored(groups.times(groups.of_product(scaled, self._through_mean), rounded.values))
 
     def gradient(
         self, values: np.ndarray, projected: np.ndarray, by_residual: np.ndarray, by_variance: np.ndarray
@@ -238,23 +250,23 @@ class LeftOutSystem:
         dtype = self.factors.dtype
         groups = self.layout.groups
         covariances = self._left_out_covariances
-        projected = projected.astype(dtype, copy=False)
-        pushed = self._within_groups(by_residual.astype(dtype, copy=False))
-        crossed = groups.of_product(pushed, self._within_groups(projected))
-        parts = zip(crossed, groups.scaled(covariances, by_variance.astype(dtype)), covariances, strict=True)
-        squares = [-0.5 * (one + one.swapaxes(1, 2)) - scaled @ whole for one, scaled, whole in parts]  # M
+        projected = widened(projected, dtype)
+        pushed = self._within_groups(widened(by_residual, dtype))
+        halves = -0.5 * self._within_groups(projected)
+        scaled = groups.scaled(covariances, -by_variance)
+        squares = groups.of_product(np.hstack([pushed, halves, scaled]), np.hstack([halves, pushed, covariances]))  # M
         through_mean = self._through_mean
         weighted_mean = groups.times(squares, through_mean)
         mean_square = through_mean.T @ weighted_mean
 
         # A block of PMP is K⁻¹MK⁻¹ + (ZT − 2K⁻¹MZ)Zᵀ made symmetric, where T = ZᵀMZ.
-        left = np.hstack([self._project(pushed), through_mean @ mean_square - 2 * self._solve(weighted_mean)])
+        left = np.hstack([self._project(pushed), through_mean @ mean_square - 2 * self.factors.solve(weighted_mean)])
         right = np.hstack([projected, through_mean])
         inverses = self._solved.inverses
         contracted = self.factors.contract(inverses, groups.times(squares, inverses), left, right)
 
-        root = self._scaled_root
+        root = widened(self._scaled_root, float)
         by_column = (root @ mean_square * root).sum(axis=1)
-        of_values = through_mean.T @ values.astype(dtype, copy=False)
+        of_values = through_mean.T @ widened(values, dtype)
         by_column += (root @ (through_mean.T @ pushed) * (root @ of_values)).sum(axis=1)
         return -np.r_[self.covariance.by_z(contracted), by_column @ self._jacobian]

@@ -43,6 +43,7 @@ def warm_up_left_out(model: Model, precision: str) -> list[threading.Thread]:
         [
             lambda: factors().whiten(square),
             lambda: factors().inverses(whole=True),
+            lambda: layout.groups.cut_from(square.astype(np.float64 if precision == "double" else np.float32)),
             lambda: factors().contract(square, square, square, square),
             partial(Minimiser, np.zeros(1), np.ones(1)),
         ]

@@ -16,6 +16,7 @@ import numpy as np
 from argomle import gp
 from argomle.field import calendar
 from argomle.field.sphere import project, unit_vectors
+from argomle.gp.layout import widened
 from argomle.gp.left_out import Covariance, LeftOutSystem
 from argomle.gp.solvers import Factors
 from argomle.pooled.cleaning import clean
@@ -125,8 +126,9 @@ class BandSystem:
             self._factors = cleaning.factors
         elif sheet:
             self._factors = covariance.factors(sheet.layout, settings.single)
-        self.whitened_basis = self.whiten(basis @ self.mean.root)
-        self._dtype = self.whitened_basis.dtype
+        self._dtype = self._factors.dtype if self._factors else np.float64
+        self._root = widened(self.mean.root, self._dtype)
+        self.whitened_basis = self.whiten(basis.astype(self._dtype) @ self._root)[:, : len(self._root)]
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """L⁻¹ times (row, column) values, which are of about size 1."""
@@ -141,7 +143,8 @@ class BandSystem:
                 whitened = self._factors.whiten_targets(self.kriging.points[:, targets]).T
             else:
                 whitened = np.empty((len(weights), 0))
-            of_mean = (basis[targets] @ self.mean.root).astype(self._dtype) - whitened @ self.whitened_basis
+            of_mean = basis[targets].astype(self._dtype) @ self._root[:, : len(self._root)]
+            of_mean -= whitened @ self.whitened_basis
             unexplained = np.maximum(self.field_variance - np.einsum("ij,ij->i", whitened, whitened), 1e-12)
             yield Gain(targets, weights, whitened, of_mean, unexplained + np.einsum("ij,ij->i", of_mean, of_mean))
 
@@ -150,7 +153,7 @@ class Alike(NamedTuple):
     """Channels that share the mean's columns and the profiles that they can reach."""
 
     channels: np.ndarray
-    rows: np.ndarray  # in the table
+    rows: np.ndarray  # in the table, rising
     basis: np.ndarray  # b, at the targets
     known: np.ndarray  # (target,): whether the month is covered, and the covariates can be used
 
@@ -176,19 +179,25 @@ class NodeKriging:
                 rows = rows[self.surroundings.usable[rows][:, channels].any(axis=1)]
                 yield Alike(channels, rows, columns.at(self.settings, self.points, covariates), known)
 
+    def basis_at(self, rows: np.ndarray, channel: int) -> np.ndarray:
+        """B, at rows of the table."""
+        table = self.surroundings.table
+        points = np.array([*self.surroundings.places.offsets(rows, self.node.lat, self.node.lon), table.days[rows]])
+        covariates = table.covariates[rows, self.settings.covariate_sets[channel]]
+        return self.node.columns(channel).at(self.settings, points, covariates)
+
     def spans(self, alike: Alike) -> Iterator[Span]:
         surroundings = self.surroundings
         blocks = surroundings.blocks(alike.rows) or [alike.rows]
         rows = np.concatenate(blocks)
-        columns = self.node.columns(alike.channels[0])
+        basis = self.basis_at(alike.rows, alike.channels[0])
         for period, targets, weights in _periods(surroundings.table.days[rows], [*map(len, blocks)], self.targets.days):
             surroundings.interrupt()
             left = alike.channels
             for covered, channels in surroundings.by_cover(rows[period], alike.channels):
                 sheet = surroundings.sheet(self.window, [covered], channels)
-                basis = columns.at(self.settings, sheet.layout.points, sheet.covariates)
-                yield Span(channels, sheet, basis, targets, weights)
-                left = np.setdiff1d(left, channels, assume_unique=True)
+                yield Span(channels, sheet, basis[np.searchsorted(alike.rows, sheet.rows)], targets, weights)
+                left = np.setdiff1d(left, channels, assume_unique=True) if len(channels) < len(left) else left[:0]
             if len(left):
                 yield Span(left, None, alike.basis[:0], targets, weights)
 

@@ -112,7 +112,7 @@ def _mean_errors(kriging: NodeKriging, ocean: DrawnOcean, alike: Alike) -> dict[
     basis = alike.basis[:0]
     if alike.basis.size and len(alike.rows):
         sheet = kriging.surroundings.sheet(kriging.window, kriging.surroundings.blocks(alike.rows), alike.channels[:1])
-        basis = kriging.node.columns(alike.channels[0]).at(settings, sheet.layout.points, sheet.covariates)
+        basis = kriging.basis_at(sheet.rows, alike.channels[0])
     rows = sheet.rows if sheet else alike.rows[:0]
     where = np.column_stack(np.broadcast_arrays(kriging.node.lat, kriging.node.lon, np.arange(basis.shape[1])))
     white = ocean.random.white(_OF_MEAN, where)

@@ -11,6 +11,8 @@ _NORTH = 0.4
 _EAST = 0.8
 _FLOOR = 0.03
 _BLENDED = 0.27  # window radii: how far the blending of the nodes spreads each one's estimate
+_BELL_STEP = 0.6  # between the bells that stand in for those weights, in their widths
+_BELL_MARGIN = 2.0
 USUAL_FREEDOM = 8.0  # where errors are few, the tail stays near this
 USUAL_SCALE = (1 - 2 / USUAL_FREEDOM) ** 0.5
 _PRIOR_SPREADS = np.array([0.2, 1.0])  # of the logarithms of the scale and the degrees of freedom
@@ -22,16 +24,32 @@ def nearness(north: np.ndarray, east: np.ndarray, radius_km: float, blur: float 
     return np.exp(-0.5 * squares) + _FLOOR
 
 
+def _bells(offsets: np.ndarray) -> np.ndarray:
+    """(row, bell), such that the product of two rows is a Gaussian of their distance, to a part in 100,000."""
+    centres = np.arange(offsets.min() - _BELL_MARGIN, offsets.max() + _BELL_MARGIN + _BELL_STEP, _BELL_STEP)
+    return np.exp(-np.square(offsets[:, None] - centres)) * (2 / np.pi) ** 0.25 * _BELL_STEP**0.5
+
+
 def standardised(
     points: np.ndarray, groups: np.ndarray, errors: np.ndarray, observed: np.ndarray, radius_km: float
 ) -> np.ndarray:
-    """Left-out `errors` (row, channel) over the size that the other floats near each row give them; or else NaN."""
-    north, east = points[:2].astype(np.float32)
-    weights = nearness(north[:, None] - north, east[:, None] - east, radius_km, _BLENDED) * (groups[:, None] != groups)
-    squares = weights @ np.square(errors * observed, dtype=np.float32)
-    counts = weights @ observed.astype(np.float32)
-    known = observed & (squares > 0)
-    return np.where(known, errors * np.sqrt(counts / np.where(known, squares, 1)), np.nan)
+    """Left-out `errors` (row, channel) over the size that the other floats near each row give them; or else NaN.
+
+    The weights are `nearness`, blurred, as a product of two thin matrices.
+    """
+    north = _bells(points[0] / (radius_km * np.hypot(_NORTH, _BLENDED)))
+    east = _bells(points[1] / (radius_km * np.hypot(_EAST, _BLENDED)))
+    bells = (north[:, :, None] * east[:, None]).reshape(len(north), -1)
+    roots = np.column_stack([bells, np.full(len(bells), _FLOOR**0.5)])
+    values = np.hstack([np.square(errors * observed), observed])
+    of_all = roots.T @ values
+    sums = np.empty(values.shape)
+    for group in np.unique(groups):
+        rows = groups == group
+        sums[rows] = roots[rows] @ (of_all - roots[rows].T @ values[rows])
+    squares, counts = np.hsplit(sums, 2)
+    known = observed & (counts > _FLOOR / 2) & (squares > 1e-9)
+    return np.where(known, errors * np.sqrt(np.abs(counts) / np.where(known, squares, 1)), np.nan)
 
 
 class Tails(NamedTuple):

@@ -8,12 +8,12 @@ from plain import TRUTH, Window, differences, logs, noise, textured_signal
 from scipy.linalg import block_diag
 
 from argomle import gp
-from argomle.gp import solvers
+from argomle.gp import compiler, solvers
 from argomle.gp.layout import Layout
 from argomle.gp.left_out import FLAT_VARIANCE, LeftOutSystem
 from argomle.gp.solvers import plain, simd
 from argomle.model.terms import CURVATURE, STANDING
-from argomle.pooled.scales import fit_tails
+from argomle.pooled.scales import fit_tails, nearness, standardised
 from argomle.pooled.score import FloatScore, ScoredWindow
 from argomle.pooled.settings import band_weights
 
@@ -108,16 +108,15 @@ def test_both_solvers_give_the_written_out_covariance_and_its_derivatives(solver
     assert factors.dtype is (np.float32 if single else np.float64)
     close = partial(np.testing.assert_allclose, atol=1e-4 if single else 1e-11)
     precisions = [np.linalg.inv(written_out(points[:3, rows].T, points[3, rows])) for rows in blocks]
-    close(factors.unwhiten(factors.whiten(np.eye(60))), block_diag(*precisions))
+    close(factors.solve(np.eye(60)), block_diag(*precisions))
     inverses = factors.inverses(whole=True)
     for rows, precision in zip(blocks, precisions, strict=True):
         close(inverses[rows, : len(precision)], precision)
-    for square, of_whole in zip(*map(layout.groups.cut_from, (factors.inverses(whole=False), inverses)), strict=True):
-        np.testing.assert_array_equal(square, of_whole)
+    np.testing.assert_array_equal(*map(layout.groups.cut_from, (factors.inverses(whole=False), inverses)))
 
     first = solver.Factors(MODEL, slots, TEXTURE, Layout(points[:, :37], blocks[:1], np.array([0])), single)
-    targets = points[:3, 20:31] + 7
-    cross = textured_signal(MODEL, TRUTH, TEXTURE, points[:3, :37].T, targets.T)
+    targets = points[:, 20:31] + 7
+    cross = textured_signal(MODEL, TRUTH, TEXTURE, points[:3, :37].T, targets[:3].T)
     close(first.unwhiten(first.whiten_targets(targets)), precisions[0] @ cross)
 
     left, right = case.random.normal(size=(2, 60, 3))
@@ -133,6 +132,26 @@ def test_both_solvers_give_the_written_out_covariance_and_its_derivatives(solver
     expected = differences(contracted, np.r_[slots[finite], TEXTURE])
     contraction = factors.contract(inverses, inverses, left, right)[[*finite, -2, -1]]
     np.testing.assert_allclose(contraction, expected, rtol=1e-6, atol=1e-3 if single else 1e-6)
+
+
+def test_without_the_compiler_the_score_is_the_same(monkeypatch):
+    case = Case()
+    window = ScoredWindow(case.layout, case.mean, case.window.floats, np.arange(3), case.values, np.ones((120, 3)))
+    compiled = np.hstack(FloatScore(MODEL, [window]).value_and_gradient(Z))
+    monkeypatch.setattr(compiler, "_load", lambda *_: None)
+    uncompiled = np.hstack(FloatScore(MODEL, [window], single=True).value_and_gradient(Z))
+    assert 0 < np.abs(uncompiled - compiled).max() < 1e-8
+
+
+def test_the_size_of_errors_near_a_profile_equals_the_plain_weighted_mean():
+    case = Case()
+    north, east = case.layout.points[:2]
+    floats = case.window.floats
+    observed = case.random.random((120, 3)) > 0.2
+    weights = nearness(north[:, None] - north, east[:, None] - east, 200, 0.27) * (floats[:, None] != floats)
+    expected = case.values / np.sqrt(weights @ (case.values**2 * observed) / (weights @ observed))
+    sizes = standardised(case.layout.points, floats, case.values, observed, 200)
+    np.testing.assert_allclose(sizes, np.where(observed, expected, np.nan), rtol=1e-4)
 
 
 def test_the_compiled_engine_does_this_kernel():

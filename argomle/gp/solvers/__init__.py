@@ -79,12 +79,16 @@ class Factors(Protocol):
         """Mᵀ times them."""
         ...
 
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        """K⁻¹ times them."""
+        ...
+
     def whiten_targets(self, targets: np.ndarray) -> np.ndarray:
-        """(n, m): M times the field's covariances with `targets` (3 or more, m). The layout has one block."""
+        """(n, m): M times the field's covariances with `targets` (4, m). The layout has one block."""
         ...
 
     def inverses(self, whole: bool) -> np.ndarray:
-        """The blocks of K⁻¹, one below the other. Unless the `whole` is wanted, only each group's square holds."""
+        """The blocks of K⁻¹, one below the other and `widened`. Unless they are `whole`, only groups' squares hold."""
         ...
 
     def contract(self, a: np.ndarray, b: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -134,11 +134,15 @@ class Factors:
     def unwhiten(self, values: np.ndarray) -> np.ndarray:
         return np.vstack([whitener.T @ values[rows] for rows, whitener in self._whiteners])
 
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        return self.unwhiten(self.whiten(values))
+
     def whiten_targets(self, targets: np.ndarray) -> np.ndarray:
         return self.whiten(cross_covariances(*self._kernel, self._points, targets))
 
     def inverses(self, whole: bool) -> np.ndarray:
-        stacked = np.zeros((self._points.shape[1], max(len(whitener) for _, whitener in self._whiteners)))
+        largest = max(len(whitener) for _, whitener in self._whiteners)
+        stacked = np.zeros((self._points.shape[1], largest + -largest % 8))
         for rows, whitener in self._whiteners:
             stacked[rows, : len(whitener)] = whitener.T @ whitener
         return stacked

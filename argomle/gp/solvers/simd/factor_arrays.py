@@ -7,7 +7,7 @@ import numpy as np
 ROW, SIZE, START, FACTOR_AT = range(4)  # columns of `table`: a block's first row, in the layout and once it is padded
 VARIANCE, LINEAR, SQUARE, CUBIC, ALONG_FLOATS = range(3, 8)  # columns of `terms`, after 1 over each of its ranges
 OF_FLOAT, OF_GROUP = range(2)  # rows of `first`
-WHITEN, UNWHITEN, WHITEN_TARGETS = range(3)  # what `factoring.substitute` does
+WHITEN, UNWHITEN, SOLVE, WHITEN_TARGETS = range(4)  # what `factoring.substitute` does
 
 
 class Blocks(NamedTuple):
@@ -25,8 +25,8 @@ class Blocks(NamedTuple):
 
 
 class Sides(NamedTuple):
-    values: np.ndarray  # (n, padded columns), which are replaced
-    targets: np.ndarray  # (4, padded columns)
+    given: np.ndarray  # (n, padded columns) of values, or (4, padded columns) of targets
+    result: np.ndarray  # (n, padded columns)
 
 
 class Inverse(NamedTuple):

@@ -11,6 +11,7 @@ from argomle.gp.solvers.simd.factor_arrays import (
     OF_GROUP,
     ROW,
     SIZE,
+    SOLVE,
     START,
     UNWHITEN,
     WHITEN_TARGETS,
@@ -71,29 +72,27 @@ def factorise(_: int, blocks: Blocks) -> float:
 
 @compiled
 def substitute(step: int, blocks: Blocks, sides: Sides) -> float:
-    """With M = L⁻¹/√D, the values become M times them, or Mᵀ times them, or M times the targets' covariances."""
+    """With M = L⁻¹/√D: M, Mᵀ or MᵀM times the values; or M times the covariances with the targets."""
     column = blocks.column
-    values = sides.values
     for block in range(len(blocks.table)):
         row, size, start, panels = _extent(blocks, block)
         factor = blocks.factors[item(blocks.table, block, FACTOR_AT) :]
-        for at in range(0, values.shape[1], 8):
+        for at in range(0, sides.given.shape[1], 8):
             clear(column, size, 8 * panels - size)
-            if step == UNWHITEN:
-                for i in range(size):
-                    store(column, i, 0, load(values, row + i, at) * item(blocks.roots, 0, start + i))
-                solve_back(factor, column, panels)
-                for i in range(size):
-                    store(values, row + i, at, load(column, i, 0))
-                continue
             if step == WHITEN_TARGETS:
-                covary_with_eight(blocks, start, size, sides.targets, at, size)
+                covary_with_eight(blocks, start, size, sides.given, at, size)
             else:
                 for i in range(size):
-                    store(column, i, 0, load(values, row + i, at))
-            solve(factor, column, 0, 0, panels)
+                    store(column, i, 0, load(sides.given, row + i, at))
+            if step != UNWHITEN:
+                solve(factor, column, 0, 0, panels)
+            for i in range(8 * panels):
+                root = item(blocks.roots, 0, start + i)
+                store(column, i, 0, load(column, i, 0) * (root * root if step == SOLVE else root))
+            if step == UNWHITEN or step == SOLVE:  # noqa: SIM109 (the compiler has no sets)
+                solve_back(factor, column, panels)
             for i in range(size):
-                store(values, row + i, at, load(column, i, 0) * item(blocks.roots, 0, start + i))
+                store(sides.result, row + i, at, load(column, i, 0))
     return 0.0
 
 

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from argomle.gp.compiler import Bound
-from argomle.gp.layout import Layout
+from argomle.gp.layout import Layout, widened
 from argomle.gp.model import Model
 from argomle.gp.sample import FLOAT
 from argomle.gp.solvers import Texture
@@ -15,6 +15,7 @@ from argomle.gp.solvers.simd.factor_arrays import (
     ALONG_FLOATS,
     CUBIC,
     LINEAR,
+    SOLVE,
     UNWHITEN,
     VARIANCE,
     WHITEN,
@@ -107,13 +108,10 @@ class Factors:
         still[1] = points[1] - self._texture.drift * points[2]
         return still
 
-    def _substitute(self, step: int, values: np.ndarray) -> np.ndarray:
-        count = values.shape[1]
-        wide = np.empty((self._size, padded(count)), self.dtype)
-        wide[:, :count] = values
-        wide[:, count:] = 0
-        Bound(f"{_LOOPS}.substitute", self._blocks, Sides(wide, wide[:0]))(step)
-        return wide[:, :count]
+    def _substitute(self, step: int, given: np.ndarray) -> np.ndarray:
+        result = np.empty((self._size, padded(given.shape[1])), self.dtype)
+        Bound(f"{_LOOPS}.substitute", self._blocks, Sides(widened(given, self.dtype), result))(step)
+        return result[:, : given.shape[1]]
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         return self._substitute(WHITEN, values)
@@ -121,19 +119,16 @@ class Factors:
     def unwhiten(self, values: np.ndarray) -> np.ndarray:
         return self._substitute(UNWHITEN, values)
 
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        return self._substitute(SOLVE, values)
+
     def whiten_targets(self, targets: np.ndarray) -> np.ndarray:
         (middle,) = self._packing.middles
-        count = targets.shape[1]
-        wide = np.zeros((4, padded(count)))
-        wide[:3, :count] = targets[:3]
-        wide[2, :count] -= middle
-        whitened = np.empty((self._size, padded(count)), self.dtype)
-        Bound(f"{_LOOPS}.substitute", self._blocks, Sides(whitened, self._standing_still(wide)))(WHITEN_TARGETS)
-        return whitened[:, :count]
+        return self._substitute(WHITEN_TARGETS, self._standing_still(targets - [[0], [0], [middle], [0]]))
 
     def inverses(self, whole: bool) -> np.ndarray:
         largest = self._packing.largest
-        stacked = np.zeros((self._size, largest), self.dtype)
+        stacked = (np.zeros if whole else np.empty)((self._size, largest), self.dtype)
         inverse = Inverse(stacked, aligned(self.dtype, triangle(largest), 8))
         Bound(f"{_LOOPS}.invert_blocks", self._blocks, inverse)(whole)
         return stacked

@@ -50,6 +50,11 @@ def inlined(function: _Function) -> _Function:
     return function
 
 
+def call(function: int, option: int, table: int) -> float:
+    """Call an entry by its `Bound.addresses`. Compiled code may do this too."""
+    return _PROTOTYPE(int(function))(option, int(table))
+
+
 @cache
 def processor() -> tuple[str, str]:
     """LLVM's names for the processor and its features. numba's environment variables can choose others."""
@@ -78,7 +83,8 @@ def _cache_folder() -> Path | None:
         digest = hashlib.sha256(f"{llvmlite.__version__} {sys.platform} {processor()}".encode())
     except (ImportError, OSError, RuntimeError):
         return None
-    sources = [_HERE / f"{name}.py" for name in ("compiler", "translate", "bfgs", "groups", "mixture")]
+    names = ("compiler", "translate", "bfgs", "descent", "direct", "groups", "mixture")
+    sources = [_HERE / f"{name}.py" for name in names]
     for path in sources + sorted((_HERE / "solvers" / "simd").glob("[a-z]*.py")):
         digest.update(path.read_bytes())
     return cache_folder(digest.hexdigest()[:16])
@@ -110,6 +116,11 @@ class Bound:
     def __call__(self, option: int = 0) -> float:
         return self._function(option, self._table)
 
+    @property
+    def addresses(self) -> tuple[int, int]:
+        """Of the machine code and of the table, for `call`. They hold only while this object lives."""
+        return self._function.address, ctypes.addressof(self._table)
+
 
 @cache
 def _load(entry: str, kinds: str) -> Any:
@@ -121,11 +132,13 @@ def _load(entry: str, kinds: str) -> Any:
             linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
             linker.add_object_file(llvm.ObjectFileRef.from_data(code))
             linker.finalize_object()
-            function: Any = _PROTOTYPE(linker.get_function_address(ENTRY_SYMBOL))
+            address = linker.get_function_address(ENTRY_SYMBOL)
+            function: Any = _PROTOTYPE(address)
     except Exception as error:  # whatever a later numba or llvmlite may raise
         _warn(f"{error}")
         return None
     function.linker = linker  # which owns the code
+    function.address = address
     return function
 
 

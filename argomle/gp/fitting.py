@@ -192,7 +192,8 @@ def _from_starts(
     likelihood._ahead = INFORMATION if informed else GRADIENT
     found: list[Optimum] = []
 
-    minimiser = Minimiser(search.lower, search.upper, method, max_evaluations, 1.0, search.transform_breakpoints)
+    bounds = search.lower, search.upper
+    minimiser = Minimiser(*bounds, method, max_evaluations, 1.0, search.transform_breakpoints, likelihood._direct())
 
     def descend(z: np.ndarray, slack: float = 1.0, curvature: np.ndarray | None = None) -> Optimum:
         renew = _FAR if informed else math.inf

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from argomle.errors import InputError
 from argomle.gp import dense, solvers
+from argomle.gp.direct import AHEAD, Direct
 from argomle.gp.mean_terms import MeanTerms
 from argomle.gp.model import PRECISIONS, Model, logarithms
 from argomle.gp.optimize import difference_hessian
@@ -184,6 +185,14 @@ class Likelihood:
     @cached_property
     def _evaluator(self) -> solvers.Evaluator:
         return solvers.evaluator(self.model, self._window)
+
+    def _direct(self) -> Direct | None:
+        """The compiled form, if the evaluator's results need nothing added."""
+        if self.prior or self.approximate or "nu" in self.model.free:
+            return None
+        if direct := self._evaluator.direct:
+            direct.facts[AHEAD] = self._ahead
+        return direct
 
     def _slots(self, z: np.ndarray) -> np.ndarray:
         return self.model._slot_values(z[: len(self.model.free)])

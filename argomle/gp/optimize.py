@@ -1,6 +1,5 @@
 """Minimising a negative log-likelihood within bounds, and the standard errors of the result."""
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -8,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from argomle.errors import InputError
-from argomle.gp import bfgs, compiler
+from argomle.gp import bfgs, compiler, descent
+from argomle.gp.direct import Direct
 from argomle.gp.model import SECOND_ORDER
 
 _SCIPY_METHODS = ("newton-cg", "trust-exact", "trust-ncg", "trust-krylov", "l-bfgs-b", "slsqp", "cg", "nelder-mead")
@@ -39,6 +39,7 @@ class Minimiser:
     """Descents on one objective within bounds.
 
     `transform_breakpoints` holds the sides and breakpoints that `argomle.gp.bfgs` describes, as two rows.
+    `direct` is the objective in compiled form, through which BFGS then evaluates it.
     """
 
     def __init__(
@@ -49,21 +50,25 @@ class Minimiser:
         max_evaluations: int | None = None,
         max_step: float = 1.0,
         transform_breakpoints: np.ndarray | None = None,
+        direct: Direct | None = None,
     ) -> None:
         if method not in METHODS:
             raise InputError(f"unknown optimiser {method!r}: choose from {', '.join(METHODS)}.")
         n, self._method, self._max_step = len(lower), method, max_step
         self._limit = max_evaluations or (3000 if method in _SCIPY_METHODS else 200)
         shapes = (bfgs.ROWS, n), (6,), (3, n, n + 1)
-        self._descent = descent = bfgs.Descent(*map(np.zeros, shapes))
-        descent.state[bfgs.LOWER], descent.state[bfgs.UPPER] = lower, upper
+        self._descent = bfgs.Descent(*map(np.zeros, shapes))
+        self._course = descent.Course(np.zeros(6), np.zeros(3))
+        state = self._descent.state
+        state[bfgs.LOWER], state[bfgs.UPPER] = lower, upper
         if transform_breakpoints is not None:
-            descent.state[bfgs.SIDE : bfgs.BREAKPOINT + 1] = transform_breakpoints
-        self._advance: Callable[[int], float]
+            state[bfgs.SIDE : bfgs.BREAKPOINT + 1] = transform_breakpoints
+        bundles = self._descent, self._course, direct if direct and method == "bfgs" else Direct.blank(n)
+        self._proceed: Callable[[int], float]
         try:
-            self._advance = compiler.Bound("bfgs.advance", descent)
+            self._proceed = compiler.Bound("descent.proceed", *bundles)
         except compiler.Unavailable:
-            self._advance = np.errstate(all="ignore")(lambda renew: bfgs.advance(renew, descent))
+            self._proceed = np.errstate(all="ignore")(lambda answered: descent.proceed(answered, *bundles))
 
     def descend(
         self,
@@ -82,35 +87,35 @@ class Minimiser:
         to promise nothing.
         """
         (state, scalars, matrices), method, limit = self._descent, self._method, self._limit
-        trial, trial_gradient, renewal = state[bfgs.TRIAL], state[bfgs.TRIAL_GRADIENT], matrices[bfgs.FRESH, :, :-1]
-        lower, upper, n_eval, radius = state[bfgs.LOWER], state[bfgs.UPPER], 0, self._max_step
-        z = np.minimum(np.maximum(np.asarray(start, dtype=float), lower), upper)
-        scalars[:] = np.inf, 0.0, radius, radius, tolerance, 0.0
-        if method in _SCIPY_METHODS and len(z):
-            z, n_eval = _with_scipy(objective, z, lower, upper, method, tolerance, limit)
+        n_eval = 0
+        if method in _SCIPY_METHODS and len(start):
+            lower, upper = state[bfgs.LOWER], state[bfgs.UPPER]
+            inside = np.clip(np.asarray(start, dtype=float), lower, upper)
+            start, n_eval = _with_scipy(objective, inside, lower, upper, method, tolerance, limit)
             # One look at the result, to judge every method by one standard. SciPy's own verdicts are not comparable.
-            limit, scalars[bfgs.TOLERANCE], curvature = n_eval + 1, 50 * tolerance, None
-        trial[:], state[bfgs.BEST], state[bfgs.GRADIENT :] = z, z, 0.0
+            limit, tolerance, curvature = 1, 50 * tolerance, None
         scoring = getattr(objective, "fisher", None) if method == "fisher" else None
-        renewal[:] = curvature if curvature is not None and not scoring else (scoring or objective.information)(z)
-        best, renew, renewed_at, renew_above = math.inf, True, math.inf, 0.0 if scoring else renew_above
-        while True:
-            value, trial_gradient[:] = objective.value_and_gradient(z)
-            if renew_above < best - float(value) < math.inf:
-                renewal[:], renew = (scoring or objective.information)(z), True
-            scalars[bfgs.TRIAL_VALUE] = value
-            outcome = self._advance(renew)
-            best, n_eval, renew = scalars.item(bfgs.VALUE), n_eval + 1, False
-            if confirm and outcome >= bfgs.CONVERGED and best < renewed_at - tolerance and n_eval < limit:
-                trial[:], trial_gradient[:], renewed_at = state[bfgs.BEST], state[bfgs.GRADIENT], best
-                renewal[:] = objective.information(trial.copy())
-                scalars[:] = np.inf, 0.0, radius, radius, 3 * tolerance, best
-                outcome, scalars[bfgs.TOLERANCE] = self._advance(True), tolerance
-                best = scalars.item(bfgs.VALUE)
-            if outcome >= bfgs.CONVERGED or n_eval >= limit:
-                break
-            z = trial.copy()  # the objective may keep the point that it was given
-        return Optimum(state[bfgs.BEST].copy(), best, state[bfgs.GRADIENT].copy(), n_eval, outcome == bfgs.CONVERGED)
+        if scoring:
+            curvature, renew_above = None, 0.0
+        if curvature is not None:
+            matrices[bfgs.FRESH, :, :-1] = curvature
+        state[bfgs.TRIAL] = start
+        terms, progress = self._course
+        terms[:] = tolerance, self._max_step, limit, renew_above, confirm, curvature is not None
+        request = descent.BEGIN
+        while (request := int(self._proceed(request))) != descent.DONE:
+            z = state[bfgs.TRIAL].copy()  # the objective may keep the point that it was given
+            if request == descent.SLOPE:
+                scalars[bfgs.TRIAL_VALUE], state[bfgs.TRIAL_GRADIENT] = objective.value_and_gradient(z)
+            elif scoring and request != descent.CONFIRMATION:
+                matrices[bfgs.FRESH, :, :-1] = scoring(z)
+            else:
+                matrices[bfgs.FRESH, :, :-1] = objective.information(z)
+        n_eval += int(progress.item(descent.EVALUATIONS))
+        converged = progress.item(descent.OUTCOME) == bfgs.CONVERGED
+        return Optimum(
+            state[bfgs.BEST].copy(), scalars.item(bfgs.VALUE), state[bfgs.GRADIENT].copy(), n_eval, converged
+        )
 
 
 def minimize(

@@ -17,7 +17,16 @@ from llvmlite import ir
 from numba import types
 from numba.core import codegen
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_jitable, register_model
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_builtin,
+    lower_getattr_generic,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
 
 from argomle.gp import compiler
 
@@ -67,6 +76,19 @@ def _member(context: Any, builder: Any, bundle: _Bundle, table: Any, name: str) 
     data = builder.inttoptr(address, array.data.type)
     context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
     return array._getvalue()
+
+
+@type_callable(compiler.call)
+def _type_of_call(context: Any) -> Any:
+    return lambda function, option, table: types.float64
+
+
+@lower_builtin(compiler.call, types.int64, types.int64, types.int64)
+def _call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    function, option, table = args
+    entry = ir.FunctionType(ir.DoubleType(), [_WHOLE, _WHOLE.as_pointer()])
+    arguments = [option, builder.inttoptr(table, _WHOLE.as_pointer())]
+    return builder.call(builder.inttoptr(function, entry.as_pointer()), arguments)
 
 
 def _unpacker(function: Any, kinds: str) -> Any:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from argomle.gp.compiler import Unavailable
+from argomle.gp.direct import Direct
 from argomle.gp.layout import Layout
 from argomle.gp.model import Model
 
@@ -54,6 +55,11 @@ class Regression(NamedTuple):
 
 
 class Evaluator(Protocol):
+    @property
+    def direct(self) -> Direct | None:
+        """The same for compiled code to call, where that can be done. It holds only while the evaluator lives."""
+        ...
+
     def __call__(self, z: np.ndarray, want: int, columns: ColumnPrior | None = None) -> Evaluation:
         """At the model's part of z. The gradient and information are for its parameters and then the mean's.
 

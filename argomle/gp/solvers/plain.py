@@ -199,6 +199,8 @@ def _absorb_in_turn(field: np.ndarray, y: np.ndarray, table: np.ndarray, observe
 class Evaluator:
     """The formulas at the top of this file."""
 
+    direct = None
+
     def __init__(self, model: Model, window: Window) -> None:
         self._model, self._window = model, window
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from argomle.gp import mixture
 from argomle.gp.compiler import Bound
+from argomle.gp.direct import DOUBLE, HELD, NLL, NOTHING, SINGLE, Direct, is_precise
 from argomle.gp.model import Model
 from argomle.gp.sample import NOISE, Y
 from argomle.gp.solvers import INFORMATION, SOLVED, VALUE, ColumnPrior, Evaluation, Regression, Window
@@ -25,7 +26,7 @@ class _AtPrecision:
     For single, each block's coordinates are centred, and the values and the mean's columns are brought to about 1.
     """
 
-    def __init__(self, model: Model, window: Window, dtype: type) -> None:
+    def __init__(self, model: Model, window: Window, dtype: type, shared: Direct) -> None:
         blocks, source = arrays.lay_out(window.pieces, window.signs)
         points, (loading, offset) = window.points.take(source, axis=1), model._to_slots
         self._window, self._unit, self._shift = window, 1.0, 0.0
@@ -53,10 +54,14 @@ class _AtPrecision:
         table = np.empty((5, mixture.NODES)) if model.heavy_tailed else None
         self.blocks = arrays.factoring(points.astype(dtype), blocks, model._polynomials, offset.copy(), table)
         if dtype is np.float32:
-            self.blocks.rounding[arrays.MOST_STRAIN] = arrays.MOST_LOSS**2
-        self._more = arrays.deriving(self.blocks, loading, offset, window.of_mean)
+            shared.rounding[arrays.MOST_STRAIN] = arrays.MOST_LOSS**2
+            self.blocks = self.blocks._replace(rounding=shared.rounding)
+        self._more = arrays.deriving(self.blocks, loading, offset, shared)
         if window.basis is None:
             self._call = Bound("solvers.simd.engine.evaluate", self.blocks, self._more)
+            precision = SINGLE if dtype is np.float32 else DOUBLE
+            shared.entries[precision] = self._call.addresses
+            shared.facts[precision] = self._shift
         else:
             sizes = window.n_flat, len(model.free), window.of_mean
             self._mean, self._system = arrays.mean(self.blocks, basis, *sizes)
@@ -92,16 +97,25 @@ class Evaluator:
 
     def __init__(self, model: Model, window: Window) -> None:
         self._model, self._window = model, window
-        self._single = _AtPrecision(model, window, np.float32) if window.single and not model.heavy_tailed else None
-        self._double = None if self._single else _AtPrecision(model, window, np.float64)
+        self._shared = Direct.blank(len(model.free), window.of_mean, window.points.shape[1])
+        self.direct = self._shared if window.basis is None else None
+        self._single = self._packed(np.float32) if window.single and not model.heavy_tailed else None
+        self._double = None if self._single else self._packed(np.float64)
         self._last: tuple[_AtPrecision, np.ndarray] | None = None  # which holds a sound evaluation, and where
 
+    def _packed(self, dtype: type) -> _AtPrecision:
+        return _AtPrecision(self._model, self._window, dtype, self._shared)
+
     def __call__(self, z: np.ndarray, want: int, columns: ColumnPrior | None = None) -> Evaluation:
+        shared = self._shared
+        if shared.facts.item(HELD) >= want and shared.z.tobytes() == z.tobytes():  # where a compiled descent ended
+            return shared.facts.item(NLL), shared.gradient.copy(), shared.information.copy()
+        shared.facts[HELD] = NOTHING
         if own := self._single:
             found = own(z, want, columns)
-            strain, most, misfit = own.blocks.rounding.tolist()
-        if not own or not (found[0] < math.inf and strain * max(1, misfit / self._window.points.shape[1]) ** 2 <= most):
-            own = self._double = self._double or _AtPrecision(self._model, self._window, np.float64)
+            strain, most, misfit = shared.rounding.tolist()
+        if not own or not is_precise(found[0], strain, most, misfit, self._window.points.shape[1]):
+            own = self._double = self._double or self._packed(np.float64)
             found = own(z, want, columns)
         self._last = (own, np.r_[np.exp(z), columns.deviations]) if columns and found[0] < math.inf else None
         return found

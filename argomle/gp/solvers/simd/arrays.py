@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from argomle.gp.direct import Direct
 from argomle.gp.sample import FLOAT
 
 START, SIZE, OBSERVED, SIGN, FACTOR_AT, KEPT_AT = range(6)  # columns of `blocks`
@@ -157,11 +158,13 @@ def _first_of_floats(floats: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     return np.where(place < blocks[block, SIZE], seen[which] - start, place).reshape(-1, 8).min(axis=1) // 8 * 8
 
 
-def deriving(blocks: Factoring, loading: np.ndarray, offset: np.ndarray, of_mean: int = 0) -> Deriving:
+def deriving(blocks: Factoring, loading: np.ndarray, offset: np.ndarray, shared: Direct | None = None) -> Deriving:
+    """z and the results are those of `shared`, if it is given."""
     (slots, count), most = loading.shape, len(blocks.column)
     shapes = (triangle(most), 8), (1, most), (slots - 1, most), (padded(count) // 8 * most, 8)
-    results = np.zeros(slots), np.zeros(count + of_mean), np.zeros((count + of_mean,) * 2)
-    return Deriving(np.zeros(count), loading, offset, *results, *_carve(blocks.points.dtype, *shapes))
+    shared = shared or Direct.blank(count)
+    results = np.zeros(slots), shared.gradient, shared.information
+    return Deriving(shared.z, loading, offset, *results, *_carve(blocks.points.dtype, *shapes))
 
 
 def mean(blocks: Factoring, basis: np.ndarray, n_flat: int, count: int, of_mean: int) -> tuple[Mean, Factoring]:

@@ -2,6 +2,7 @@
 """Time argomle on one core against its last release, the textbook method and three libraries, in one run.
 
     scripts/setup bench && .venv/bin/python scripts/benchmark.py [--table anomalies.csv --lat 42 48 --lon -18 -12]
+    .venv/bin/python scripts/benchmark.py --only small --small global.csv [--best fits.csv]
 
 Tables need the columns time, lat, lon and anomaly. Without one, the windows are simulated.
 """
@@ -14,7 +15,7 @@ import time
 import tracemalloc
 from pathlib import Path
 
-from benchmark_release import AVX2, Race, against_release
+from benchmark_release import AVX2, Race, against_best, against_release, small_windows
 
 if "--avx2" in sys.argv and os.environ | AVX2 != os.environ:  # OpenBLAS has chosen its kernels already
     os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | AVX2)
@@ -162,30 +163,46 @@ def release(table, given):
     with tempfile.TemporaryDirectory(prefix="argomle-benchmark-") as folder:
         work = Path(folder).resolve()
         table.to_csv(work / "table.csv", index=False)
-        race, small = Race(work, given.repeats, given.avx2), given.small and given.small.resolve()
-        rows = list(against_release(race, work / "table.csv", given.lat, given.lon, small, given.joint_cells))
+        rows = list(
+            against_release(Race(work, given.repeats), work / "table.csv", given.lat, given.lon, given.joint_cells)
+        )
     show("Against the last release", rows)
 
 
+def small(given):
+    if not given.small:
+        print("\nSmall windows are skipped: they need --small TABLE.")
+        return
+    with tempfile.TemporaryDirectory(prefix="argomle-benchmark-") as folder:
+        race = Race(Path(folder).resolve(), given.repeats)
+        show("Small windows, against the last release", list(small_windows(race, given.small.resolve())))
+        if given.best:
+            show("Against the best optima known", list(against_best(race, given.small.resolve(), given.best.resolve())))
+
+
 def main():
-    names = ["release", "peers", "joint", "rates", "optimisers", "dense"]
+    names = ["release", "small", "peers", "joint", "rates", "optimisers", "dense"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--table", type=Path)
     parser.add_argument("--lat", type=float, nargs=2, default=[42, 48], help="the edges of the 1° grid")
     parser.add_argument("--lon", type=float, nargs=2, default=[-18, -12])
     parser.add_argument("--small", type=Path, help="a global table with small windows, fitted at 3° by both releases")
+    parser.add_argument("--best", type=Path, help="the best optima known for that table: lat, lon and nll")
     parser.add_argument("--joint-cells", type=int, default=24, help="the side of the joint run's 1° grid; 0 skips it")
     parser.add_argument("--peer-cells", type=int, default=3, help="how many cells the slow methods fit")
     parser.add_argument("--repeats", type=int, default=2, help="of each run against the release")
     parser.add_argument("--avx2", action="store_true", help="mask AVX-512, as on processors that lack it")
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     given = parser.parse_args()
+    if given.only == ["small"]:  # which needs none of the windows below
+        return small(given)
     table = pd.read_csv(given.table) if given.table else simulated_table(given.lat, given.lon)
     found = list(windows(table, given.lat, given.lon))
     size = np.mean([len(y) for _, y, _ in found])
     print(f"{given.table or 'simulated'}: {len(found)} windows of {size:,.0f} observations{', AVX2' * given.avx2}")
     parts = {
         "release": lambda: release(table, given),
+        "small": lambda: small(given),
         "peers": lambda: against_peers(found, given.peer_cells, joint=False),
         "joint": lambda: against_peers(found, given.peer_cells, joint=True),
         "rates": rates,

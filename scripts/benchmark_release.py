@@ -14,8 +14,12 @@ import xarray as xr
 import yaml
 
 AVX2 = {"NUMBA_CPU_NAME": "znver3", "NUMBA_CPU_FEATURES": "+avx2,+fma,-avx512f", "OPENBLAS_CORETYPE": "Haswell"}
-# The release asks the processor itself how many registers it has, so it has to be told otherwise.
-_RELEASE_WITHOUT_AVX512 = ('get_host_cpu_features().get("avx512f")', "get_host_cpu_features().get('masked')")
+_GAPS_TO_BEST = """
+import sys, argomle, pandas
+table, best = map(pandas.read_csv, sys.argv[1:])
+for cell in best.itertuples():
+    print(argomle.fit_window(table.lat, table.lon, table.time, table.anomaly, (cell.lat, cell.lon)).nll - cell.nll)
+"""
 
 
 def stage_seconds(output, stage):
@@ -25,14 +29,11 @@ def stage_seconds(output, stage):
 
 
 class Race:
-    def __init__(self, work, repeats, avx2):
+    def __init__(self, work, repeats):
         tools = runpy.run_path(str(Path(__file__).with_name("check-release")))
         self.work, self.repeats = work, repeats
         today = tools["Version"](tools["ROOT"], work, NUMBA_CACHE_DIR=str(work / "compiled-today"))
-        self.versions = {"release": tools["install_release"](work), "today": today}
-        if avx2:
-            lanes = work / "installed" / "argomle" / "gp" / "lanes.py"
-            lanes.write_text(lanes.read_text().replace(*_RELEASE_WITHOUT_AVX512))
+        self.versions = {"release": tools["install_release"](work, tools["LAST"]), "today": today}
 
     def command(self, version, *words):
         started = time.perf_counter()
@@ -51,10 +52,9 @@ class Race:
         seconds = self.command(version, "run", config)
         return seconds, stage_seconds(output, "fit"), xr.load_dataset(output / "climatology.nc", decode_timedelta=False)
 
-    def both(self, settings, today=None, cold=False):
+    def both(self, settings, cold=False):
         """The shortest whole times and fitting times, each as (release, today), and the two products."""
-        own = {"release": settings, "today": settings | (today or {})}
-        turns = [[self.run(version, own[version], cold) for version in own] for _ in range(self.repeats)]
+        turns = [[self.run(version, settings, cold) for version in self.versions] for _ in range(self.repeats)]
         whole, fitting = np.min([[run[:2] for run in turn] for turn in turns], axis=0).T
         return whole, fitting, [run[2] for run in turns[0]]
 
@@ -72,24 +72,42 @@ def _of_anomalies(table, **grid):
     return {"input": {"paths": [str(table)], "variables": ["anomaly"]}, "grid": grid, "mean": {"method": "none"}}
 
 
+def _compared(gaps):
+    """From today's nll less another."""
+    gaps = gaps[np.isfinite(gaps)]
+    counts = {"cells": len(gaps), "nll 0.01 worse": (gaps > 0.01).sum(), "better": (gaps < -0.01).sum()}
+    return counts | {"largest gap": np.abs(gaps).max()}
+
+
 def _classic(race, name, settings):
-    _, fitting, (old, new) = race.both(settings)
-    gap = (new.anomaly_nll - old.anomaly_nll).to_numpy()
-    gap = gap[np.isfinite(gap)]
-    counts = {"cells": len(gap), "nll 0.01 worse": (gap > 0.01).sum(), "better": (gap < -0.01).sum()}
-    return _row(f"classic fit, {name}", fitting, **counts, **{"largest gap": np.abs(gap).max()})
+    whole, fitting, (old, new) = race.both(settings)
+    yield _row(f"classic fit, {name}", fitting, **_compared((new.anomaly_nll - old.anomaly_nll).to_numpy()))
+    yield _row("the same, from start to end", whole)
 
 
-def against_release(race, table, lat, lon, small, joint_cells):
-    """Rows of results. `small` is a global table of anomalies with small windows, or None."""
+def small_windows(race, table):
+    """Rows of results for a global table of anomalies."""
+    one_cell = _of_anomalies(table, lat=[-40, -39], lon=[-180, -179])
+    for version in race.versions:
+        race.run(version, one_cell)  # compiles
+    yield from _classic(race, "small windows", _of_anomalies(table, step=3))
+
+
+def against_best(race, table, best):
+    """A row for each version: its optima against those in the file `best`, which has the columns lat, lon and nll."""
+    for name, version in race.versions.items():
+        printed = version.python("-c", _GAPS_TO_BEST, table, best, capture_output=True, text=True).stdout
+        yield {"version": name} | _compared(np.array(printed.split(), float))
+
+
+def against_release(race, table, lat, lon, joint_cells):
+    """Rows of results."""
     middle = [[int(sum(edges) // 2), int(sum(edges) // 2) + 1] for edges in (lat, lon)]
     one_cell = _of_anomalies(table, lat=middle[0], lon=middle[1])
     cold, warm = race.both(one_cell, cold=True)[0], race.both(one_cell)[0]
     yield _row("one cell, from start to end", warm)
     yield _row("the first run's wait for compiling", cold - warm)
-    yield _classic(race, "large windows", _of_anomalies(table, lat=list(lat), lon=list(lon), mask_land=False))
-    if small:
-        yield _classic(race, "small windows", _of_anomalies(small, step=3))
+    yield from _classic(race, "large windows", _of_anomalies(table, lat=list(lat), lon=list(lon), mask_land=False))
     if joint_cells:
         # 24° by 28° at 22°N hold about 70 of Argo's floats, at one for each 3° by 3°.
         race.command("today", "simulate", race.work / "floats", "--floats", 70, "--years", 2007, 2018)
@@ -98,8 +116,8 @@ def against_release(race, table, lat, lon, small, joint_cells):
             "lat": [22 - joint_cells // 2, 22 + joint_cells // 2],
             "lon": [-42 - joint_cells // 2, -42 + joint_cells // 2],
         }
-        race.run(
-            "today", {"input": source, "grid": {"lat": [22, 23], "lon": [-42, -41]}, "estimator": "joint"}
-        )  # compiles
-        whole = race.both({"input": source, "grid": grid}, {"estimator": "joint"})[0]
-        yield _row("whole run: joint today, classic in the release", whole)
+        joint = {"input": source, "estimator": "joint"}
+        for version in race.versions:
+            race.run(version, joint | {"grid": {"lat": [22, 23], "lon": [-42, -41]}})  # compiles
+        whole = race.both(joint | {"grid": grid})[0]
+        yield _row("a whole joint run", whole)

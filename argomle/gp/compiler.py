@@ -93,6 +93,14 @@ def _cache_folder() -> Path | None:
 CACHE = _cache_folder()
 
 
+def address_of(array: np.ndarray) -> int:
+    """Of a C-contiguous array. The first way is several times as quick, which counts in a small window."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # it is read-only, or empty
+        return array.ctypes.data
+
+
 class Bound:
     """An entry together with its arrays: call it with the option. `entry` is a dotted name below `argomle.gp`."""
 
@@ -104,8 +112,8 @@ class Bound:
                 if array is None:
                     kinds.append("n0")
                 elif array.flags.c_contiguous:
-                    kinds.append(f"{array.dtype.char}{array.ndim}")
-                    table += (array.ctypes.data, *array.shape)
+                    kinds += (array.dtype.char, str(array.ndim))
+                    table += (address_of(array), *array.shape)
                 else:
                     raise TypeError(f"{entry} was given an array that is not C-contiguous")
         function = _load(entry, "".join(kinds))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -179,6 +180,11 @@ def _last_step(
     return Optimum(z, value, 0 * step, near.n_eval + 1, True), information
 
 
+@lru_cache(maxsize=1024)
+def _usual_starts(sizes: tuple[int, ...]) -> int:
+    return int(count_starts(np.array(sizes)))
+
+
 def _from_starts(
     likelihood: Likelihood, start: Start, starts: int | None, method: str, tolerance: float, max_evaluations: int | None
 ) -> Fit:
@@ -186,9 +192,9 @@ def _from_starts(
     search = Search(likelihood)
     if not search.usable:
         return _describe(likelihood, search.lower, search.upper, None, 0)
-    sizes = np.array([len(index) for index in likelihood._members])
-    count, large = starts or int(count_starts(sizes)), sizes.sum() >= LARGE
-    informed = large and not model._heavy_tailed
+    sizes = tuple(map(len, likelihood._members))
+    count = starts or _usual_starts(sizes)
+    informed = sum(sizes) >= LARGE and not model._heavy_tailed
     likelihood._ahead = INFORMATION if informed else GRADIENT
     found: list[Optimum] = []
 
@@ -264,7 +270,7 @@ def _describe(
         hessian = likelihood.information(z) if information is None else information
         errors = standard_errors(hessian)
     log_se = by_name(np.minimum(errors, 1e3))
-    bound = tuple(name for name, hit in zip(free, at_bound, strict=True) if hit)
+    bound = tuple(name for name, hit in zip(free, at_bound.tolist(), strict=True) if hit)
     weak = any(name in bound or not log_se[name] <= 1 for name in names if name in _DECISIVE)
     status = Status.NOT_CONVERGED if not optimum.converged else Status.WEAKLY_IDENTIFIED if weak else Status.OK
     (penalty, pull), facts = likelihood._penalty(z), (n_obs, n_eval, likelihood.approximate, model)

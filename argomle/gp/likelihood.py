@@ -1,6 +1,5 @@
 """The negative log-likelihood of one window, as a function of the logarithms of the free parameters."""
 
-import copy
 import math
 import os
 from collections.abc import Mapping
@@ -148,7 +147,8 @@ class Likelihood:
 
     def _copy(self, neighbours_at: np.ndarray | None = None, precision: str | None = None) -> "Likelihood":
         """One that a fit may alter. Its approximated blocks find their neighbours by the ranges in `neighbours_at`."""
-        other = copy.copy(self)
+        other = object.__new__(type(self))
+        vars(other).update(self.__getstate__())
         if neighbours_at is not None and self.approximate:
             other._ranges = np.exp(self._slots(neighbours_at)[1:4])
         other.precision = precision or self.precision

@@ -198,14 +198,14 @@ def covariance(information: np.ndarray, free: np.ndarray | None = None) -> np.nd
         return result
     if not np.isfinite(information).all():
         return np.full(np.shape(information), np.nan)
-    scale = np.maximum(np.abs(np.diagonal(information)), 1e-100) ** -0.5
+    scale = np.maximum(np.abs(information.diagonal()), 1e-100) ** -0.5
     values, vectors = np.linalg.eigh(information * scale * scale[:, None])
     vectors = vectors * scale[:, None]
     return (vectors / np.maximum(values, 1e-12)) @ vectors.T
 
 
 def standard_errors(information: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
-    return np.sqrt(np.diagonal(covariance(information, free)))
+    return np.sqrt(covariance(information, free).diagonal())
 
 
 def difference_hessian(

@@ -117,6 +117,8 @@ def split(points: np.ndarray, blocks: ArrayLike | None, settle_ties: bool = Fals
     if labels.dtype.kind not in "iuUS" and _missing(labels).any():
         raise InputError("`blocks` should give every value a label, such as its year: some are NaN or None.")
     order = np.lexsort((*keys, labels))
+    if labels[order[0]] == labels[order[-1]]:
+        return [order]
     ordered = labels[order]
     edges = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(order)]
     return [order[start:stop] for start, stop in pairwise(edges)]

@@ -1,10 +1,11 @@
 """Where a fit looks: bounds and starting points, all in proportion to the window's own data."""
 
 import math
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
+from argomle.gp.kernels import Parameter
 from argomle.gp.likelihood import Likelihood
 from argomle.gp.sample import Y
 
@@ -33,9 +34,24 @@ _RIVALS = (
 
 
 @cache
-def _table(kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-    rows = np.array([_KINDS[kind] for kind in kinds]).reshape(-1, 5)
-    return np.log(rows[:, :4]).T, rows[:, 4]
+def _table(free: tuple[Parameter, ...], heavy_tailed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The logarithms of the parameters' four multiples and of their guesses, and their sides."""
+    rows = np.array([_KINDS[parameter.kind] for parameter in free]).reshape(-1, 5)
+    sides = rows[:, 4]
+    if heavy_tailed:  # the likelihood goes as sigma to the power nu, not as its square
+        sides = sides * [parameter.kind != "deviation" for parameter in free]
+    return np.log(rows[:, :4]).T, np.log([parameter.guess for parameter in free]), sides
+
+
+@cache
+def _rival_shifts(count: int, moved: tuple[tuple[float, ...], ...], size: int) -> np.ndarray:
+    """(count, size): from the usual start. `moved` is not zero for the parameters that a column of _RIVALS moves."""
+    shifts = np.log(_RIVALS[:count]).reshape(-1, 4)
+    if count > len(_RIVALS):
+        extra = np.random.default_rng(0).uniform(-1, 1, (count - len(_RIVALS), 4)) * [3.5, 3.5, 3, 1]
+        shifts = np.vstack([shifts, extra])
+    of_mean = np.zeros((count, size - len(moved[0])))
+    return np.hstack([shifts @ (np.array(moved) != 0), of_mean])
 
 
 class Search:
@@ -45,7 +61,8 @@ class Search:
         points, model = likelihood._points, likelihood.model
         square = float(points[Y] @ points[Y]) / points.shape[1]
         self.usable = 0 < square < math.inf
-        spans = np.max([np.ptp(points[:3, index], axis=1) for index in likelihood._members], axis=0)
+        blocks = [points[:3].take(index, axis=1) for index in likelihood._members]
+        spans = reduce(np.maximum, [block.max(axis=1) - block.min(axis=1) for block in blocks]).tolist()
         scales = {
             "variance": square if self.usable else 1.0,
             "deviation": math.sqrt(square) if self.usable else 1.0,
@@ -53,21 +70,17 @@ class Search:
             "duration": spans[2] or 1.0,
             "freedom": 1.0,
         }
-        free = [parameter for parameter in likelihood.parameters if parameter.name in likelihood.free]
-        logs, sides = _table(tuple(parameter.kind for parameter in free))
-        self.lower, self.upper, usual, breakpoints = logs + np.log([scales[p.kind] for p in free])
-        self.usual = usual + np.log([parameter.guess for parameter in free])
-        if model._heavy_tailed:  # the likelihood goes as sigma to the power nu, not as its square
-            sides = sides * [parameter.kind != "deviation" for parameter in free]
-        self.transform_breakpoints = np.array([sides, breakpoints])
+        free = tuple(parameter for parameter in likelihood.parameters if parameter.name in likelihood.free)
+        logs, guesses, sides = _table(free, model._heavy_tailed)
+        limits = logs + np.log([scales[parameter.kind] for parameter in free])
+        self.lower = limits[0]
+        self.upper = limits[1]
+        self.usual = limits[2] + guesses
+        self.transform_breakpoints = np.array([sides, limits[3]])
         self._loading = model._to_slots[0]
 
     def rivals(self, count: int) -> list[np.ndarray]:
         """Starts other than the usual one: the likely rivals first, then seeded random ones."""
-        shifts = np.log(_RIVALS[:count]).reshape(-1, 4)
-        if count > len(_RIVALS):
-            extra = np.random.default_rng(0).uniform(-1, 1, (count - len(_RIVALS), 4)) * [3.5, 3.5, 3, 1]
-            shifts = np.vstack([shifts, extra])
-        moved = self._loading[[1, 2, 3, -2]] != 0  # the first term's ranges, and the white noise
-        of_mean = np.zeros((len(shifts), len(self.usual) - moved.shape[1]))
-        return list(self.usual + np.hstack([shifts @ moved, of_mean]))
+        loading = self._loading.tolist()
+        moved = tuple(tuple(loading[slot]) for slot in (1, 2, 3, -2))  # the first term's ranges, and the white noise
+        return list(self.usual + _rival_shifts(count, moved, len(self.usual)))

@@ -118,13 +118,12 @@ class CellModel:
 
     def fit(self, prior: RelativePrior | None, previous: gp.Fit | None = None) -> tuple[gp.Fit, gp.Likelihood]:
         """Raises ArithmeticError or ValueError, with the cause, if the window cannot be fitted."""
-        config = self.neighbourhood.config
         with np.errstate(all="ignore"):
             if not 0 < self.variance < np.inf:
                 raise ValueError("the values are too large to square" if self.variance else "every anomaly is zero")
             likelihood = self.likelihood(prior.in_units_of(self.variance) if prior else None)
             start = None if self.treatment.in_likelihood else previous
-            fit = gp.fit(likelihood, start, **config.optimizer.model_dump())
+            fit = gp.fit(likelihood, start, **self.neighbourhood.optimizer)
         if fit.status == gp.Status.FAILED:
             raise ValueError("the covariance matrix is singular")
         return fit, likelihood

@@ -51,6 +51,7 @@ class Neighbourhood:
         self.epoch = epoch
         self.treatment = treatment_of(config)
         self.model = config.model.build()
+        self.optimizer = config.optimizer.model_dump()
         self.places = Places(sample.lat, sample.lon)
         self.shape = window_of(config)
         self.blocks = self.block_of(sample.days)

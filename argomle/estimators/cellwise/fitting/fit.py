@@ -36,6 +36,7 @@ def fit_cells(
     config = neighbourhood.config
     lat, lon = grid.centres(tile)
     years = year_block(neighbourhood.sample.days, config.input.months)
+    by_name = {suffix.removeprefix("_"): values for suffix, values in fields.items()}
     previous = None
     failures = Counter[str]()
     for cell in filter(wanted.__getitem__, tile.walk()):
@@ -52,8 +53,9 @@ def fit_cells(
                 stated["status"] = Status.FAILED
                 previous = None
                 failures[str(error).rstrip(".") or type(error).__name__] += 1
+        place = (..., *cell)
         for name, value in stated.items():
-            fields[f"_{name}"][..., *cell] = value
+            by_name[name][place] = value
     return failures
 
 

@@ -33,7 +33,7 @@ class _AtPrecision:
         if dtype is np.float32:
             starts, (y, noise) = blocks[:, arrays.START], window.points[Y:]
             middles = np.minimum.reduceat(points[:3], starts, 1) + np.maximum.reduceat(points[:3], starts, 1)
-            points[:3] -= np.repeat(middles / 2, -(-blocks[:, arrays.SIZE] // 8) * 8, axis=1)
+            points[:3] -= (middles / 2).repeat([arrays.padded(len(piece)) for piece in window.pieces], axis=1)
             self._unit, weight = math.sqrt(y @ y / len(y)) or 1.0, noise.max() or 1.0
             points[Y] /= self._unit
             points[NOISE] /= weight

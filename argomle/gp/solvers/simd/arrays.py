@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from argomle.gp.compiler import address_of
 from argomle.gp.direct import Direct
 from argomle.gp.sample import FLOAT
 
@@ -108,7 +109,7 @@ def _carve(dtype: np.dtype, *shapes: tuple[int, ...]) -> list[np.ndarray]:
     """Empty arrays that each begin on a cache line."""
     sizes = [math.prod(shape) for shape in shapes]
     spare = np.empty(sum(sizes) + 16 * (len(sizes) + 1), dtype)
-    at, found = -spare.ctypes.data % 64 // spare.itemsize, []
+    at, found = -address_of(spare) % 64 // spare.itemsize, []
     for size, shape in zip(sizes, shapes, strict=True):
         found.append(spare[at : at + size].reshape(shape))
         at += -(-size // 16) * 16

@@ -39,6 +39,13 @@ def covary(arrays: Factoring, start: int, panels: int) -> None:
             for i in range(begin, top + 8):
                 dy, dx, dt = north - item(u, 0, i), east - item(u, 1, i), days - item(u, 2, i)
                 store(slope, at + i, 0, sqrt(dy * dy + tiny(u) + dx * dx + dt * dt))
+            if not (per_float or smooth):  # the usual term, whose loop is quicker without the branches
+                for i in range(begin, top + 8):
+                    s = load(slope, at + i, 0)
+                    value = decay(s) * variance
+                    store(covariance, at + i, 0, value)
+                    store(slope, at + i, 0, value / s)
+                continue
             for i in range(begin, top + 8):
                 s = load(slope, at + i, 0)
                 value = fall = decay(s) * variance

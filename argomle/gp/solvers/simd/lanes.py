@@ -285,3 +285,23 @@ def subtract_product(typing: Any, c: Any, c_row: Any, a: Any, a_row: Any, b: Any
         (_subtract_doubles if c.dtype == types.float64 else _subtract_singles)(builder, out, left, right, args[6])
 
     return types.void(c, types.intp, a, types.intp, b, types.intp, types.intp), emit
+
+
+@_primitive
+def substitute(typing: Any, factor: Any, diagonal: Any, x: Any, top: Any) -> Any:
+    """Solve the tile of `x` at row `top` against the unit triangle of Lᵀ at row `diagonal`, within the registers."""
+    vector = _Lanes(x.dtype).vector
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        triangle = _address(context, builder, factor, *args[:2], args[1].type(0))
+        tile = _address(context, builder, x, *args[2:], args[3].type(0))
+        addresses = [builder.gep(tile, [_INDEX(WIDTH * row)]) for row in range(WIDTH)]
+        rows = [_read(builder, vector, address) for address in addresses]
+        for above in range(WIDTH - 1):
+            for row in range(above + 1, WIDTH):
+                weight = _as(builder, vector, builder.load(builder.gep(triangle, [_INDEX(WIDTH * above + row)])))
+                rows[row] = builder.fsub(rows[row], builder.fmul(weight, rows[above], flags=_FUSE), flags=_FUSE)
+        for row in range(1, WIDTH):
+            _write(builder, vector, addresses[row], rows[row])
+
+    return types.void(factor, types.intp, x, types.intp), emit

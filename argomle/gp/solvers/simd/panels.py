@@ -10,7 +10,7 @@ Here they are stored packed, and every O(n³) step is `subtract_product` on 8×8
 import numpy as np
 
 from argomle.gp.compiler import compiled, inlined
-from argomle.gp.solvers.simd.lanes import item, load, store, subtract_product, zeros
+from argomle.gp.solvers.simd.lanes import item, load, store, substitute, subtract_product, zeros
 
 
 @inlined
@@ -21,16 +21,6 @@ def upper_at(panel: int) -> int:
 @inlined
 def lower_at(panel: int, panels: int) -> int:
     return 8 * panel * panels - upper_at(panel)
-
-
-@inlined
-def substitute(factor: np.ndarray, diagonal: int, x: np.ndarray, top: int) -> None:
-    """Solve the tile of `x` at row `top` against the unit triangle of Lᵀ at row `diagonal`."""
-    for row in range(1, 8):
-        value = load(x, top + row, 0)
-        for above in range(row):
-            value -= item(factor, diagonal + above, row) * load(x, top + above, 0)
-        store(x, top + row, 0, value)
 
 
 @compiled

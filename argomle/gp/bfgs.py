@@ -19,7 +19,8 @@ GO, MOVED, CONVERGED, STUCK = range(4)  # what `advance` reports
 # Rows of `state`. The caller puts the gradient at TRIAL in TRIAL_GRADIENT, and the value there in TRIAL_VALUE.
 LOWER, UPPER, SIDE, BREAKPOINT, TRIAL, TRIAL_GRADIENT, BEST, GRADIENT, X = range(9)
 _SLOPE, _STEP, _STRETCH, _CHANGE, _PUSHED, _HELD, _LEAST, _MOST = range(9, 17)
-ROWS = 17
+_LOWEST_X, _HIGHEST_X = 17, 18
+ROWS = 19
 VALUE, GAIN, RADIUS, MAX_STEP, TOLERANCE, TRIAL_VALUE = range(6)  # entries of `scalars`
 MODEL, FRESH, _SYSTEM = range(3)  # of `matrices`
 
@@ -47,9 +48,8 @@ def _box_step(matrices: np.ndarray, state: np.ndarray, radius: float) -> float:
     n, curvature, system = state.shape[1], matrices[MODEL], matrices[_SYSTEM]
     step, held = state[_STEP], state[_HELD]
     for i in range(n):
-        side, b, x = state[SIDE, i], state[BREAKPOINT, i], state[X, i]
-        state[_LEAST, i] = min(0.0, max(-radius, _soften(state[LOWER, i], side, b) - x))
-        state[_MOST, i] = max(0.0, min(radius, _soften(state[UPPER, i], side, b) - x))
+        state[_LEAST, i] = min(0.0, max(-radius, state[_LOWEST_X, i] - state[X, i]))
+        state[_MOST, i] = max(0.0, min(radius, state[_HIGHEST_X, i] - state[X, i]))
         step[i] = held[i] = 0.0
     for _ in range(6 * n):
         for i in range(n):  # Newton's equations for the coordinates that are not held
@@ -130,6 +130,9 @@ def advance(renew: int, descent: Descent) -> int:
         slope[i] = gradient[i] * state[_STRETCH, i]
         finite &= math.isfinite(slope[i])
         length = max(length, abs(step[i]))
+        if first:
+            state[_LOWEST_X, i] = _soften(state[LOWER, i], state[SIDE, i], state[BREAKPOINT, i])
+            state[_HIGHEST_X, i] = _soften(state[UPPER, i], state[SIDE, i], state[BREAKPOINT, i])
     if first and not finite:
         return STUCK
     fall = scalars[VALUE] - value if finite else -np.inf
@@ -163,9 +166,9 @@ def advance(renew: int, descent: Descent) -> int:
         return STUCK
     for i in range(n):
         side, b, x = state[SIDE, i], state[BREAKPOINT, i], state[X, i] + step[i]
-        if x <= _soften(state[LOWER, i], side, b) + 1e-14:
+        if x <= state[_LOWEST_X, i] + 1e-14:
             z[i] = state[LOWER, i]
-        elif x >= _soften(state[UPPER, i], side, b) - 1e-14:
+        elif x >= state[_HIGHEST_X, i] - 1e-14:
             z[i] = state[UPPER, i]
         else:
             z[i] = x if side == 0 else b + 0.5 * side * math.log(math.expm1(2 * side * (x - b)))

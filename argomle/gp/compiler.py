@@ -96,7 +96,7 @@ CACHE = _cache_folder()
 def address_of(array: np.ndarray) -> int:
     """Of a C-contiguous array. The first way is several times as quick, which counts in a small window."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is read-only, or empty
         return array.ctypes.data
 

@@ -131,8 +131,8 @@ def fit(
         what = "a likelihood with a mean" if likelihood.mean else f"noise {model.noise!r}"
         raise InputError(f"optimiser {method!r} needs second derivatives, which {what} lacks: use bfgs.")
     search, options = _from_starts if likelihood.prior is None else _from_prior, (method, tolerance, max_evaluations)
-    if likelihood.mean and not likelihood.approximate:
-        _ = likelihood._evaluator  # the copy then shares it, and leaves `mean_posterior` nothing to work out again
+    if likelihood.mean:
+        likelihood._pack()  # the copy then leaves `mean_posterior` nothing to work out again
     found = search(likelihood._copy(), start, starts, *options)
     if found.status == Status.NOT_CONVERGED and likelihood.precision == "auto":  # rounding may have stalled the search
         return search(likelihood._copy(precision="double"), start, starts, *options)

@@ -186,6 +186,11 @@ class Likelihood:
     def _evaluator(self) -> solvers.Evaluator:
         return solvers.evaluator(self.model, self._window)
 
+    def _pack(self) -> None:
+        """Make the evaluator now, so that copies share it. An approximation has first to choose its neighbours."""
+        if not self.approximate:
+            _ = self._evaluator
+
     def _direct(self) -> Direct | None:
         """The compiled form, if the evaluator's results need nothing added."""
         if self.prior or self.approximate or "nu" in self.model.free:

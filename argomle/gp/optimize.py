@@ -86,7 +86,9 @@ class Minimiser:
         reached: updates made far away can leave the matrix so stiff along one direction that a steep slope there seems
         to promise nothing.
         """
-        (state, scalars, matrices), method, limit = self._descent, self._method, self._limit
+        state, scalars, matrices = self._descent
+        method = self._method
+        limit = self._limit
         n_eval = 0
         if method in _SCIPY_METHODS and len(start):
             lower, upper = state[bfgs.LOWER], state[bfgs.UPPER]

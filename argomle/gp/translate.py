@@ -31,6 +31,7 @@ from numba.extending import (
 from argomle.gp import compiler
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}  # nothing raises, and nothing is allocated
+_SHORT_LOOPS = {"descent.proceed"}  # entries whose loops, over a few parameters, are quickest left as they are
 _WHOLE = ir.IntType(64)
 _SOMEWHERE = ctypes.c_void_p()  # for numba to write its pointers to
 
@@ -128,7 +129,10 @@ def translate(entry: str, kinds: str) -> bytes:
             symbol.name = compiler.ENTRY_SYMBOL
         elif not symbol.is_declaration:
             symbol.linkage = "internal"
-    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    if entry in _SHORT_LOOPS:
+        tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
+    passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
     outside = {symbol.name for symbol in (*module.functions, *module.global_variables) if symbol.is_declaration}
     system = ctypes.CDLL(None)  # the C library's functions, such as exp, are in every process

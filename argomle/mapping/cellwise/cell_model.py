@@ -1,5 +1,6 @@
 """The statistical model of one window: its observations, its mean's terms, its prior and its likelihood."""
 
+import contextlib
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from argomle import gp
+from argomle.gp.status import Status
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood, WindowRows
 from argomle.mapping.covariate_range import varies
 from argomle.mapping.joint_mean import JointMean
@@ -49,6 +51,7 @@ class CellModel:
         self.treatment = neighbourhood.treatment
         self.values = self.treatment.values(sample)[self.index]
         self.coordinates = neighbourhood.coordinates(self.index, lat, lon)
+        self._prepared: gp.Likelihood | None = None
 
     def with_covariates(self, covariates: tuple[int, ...]) -> "CellModel":
         same = covariates == self.covariates
@@ -116,15 +119,26 @@ class CellModel:
             *data, **noise, vecchia_above=neighbourhood.vecchia_above, mean=terms, prior=prior, precision=precision
         )
 
+    def prepare(self) -> None:
+        """Do ahead what `fit` needs without a prior. Whatever goes wrong is left for `fit` to raise."""
+        with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
+            if 0 < self.variance < np.inf:
+                likelihood = self.likelihood()
+                likelihood._pack()
+                self._prepared = likelihood
+
     def fit(self, prior: RelativePrior | None, previous: gp.Fit | None = None) -> tuple[gp.Fit, gp.Likelihood]:
         """Raises ArithmeticError or ValueError, with the cause, if the window cannot be fitted."""
         with np.errstate(all="ignore"):
             if not 0 < self.variance < np.inf:
                 raise ValueError("the values are too large to square" if self.variance else "every anomaly is zero")
-            likelihood = self.likelihood(prior.in_units_of(self.variance) if prior else None)
+            if prior:
+                likelihood = self.likelihood(prior.in_units_of(self.variance))
+            else:
+                likelihood = self._prepared or self.likelihood()
             start = None if self.treatment.in_likelihood else previous
             fit = gp.fit(likelihood, start, **self.neighbourhood.optimizer)
-        if fit.status == gp.Status.FAILED:
+        if fit.status == Status.FAILED:
             raise ValueError("the covariance matrix is singular")
         return fit, likelihood
 

@@ -59,6 +59,7 @@ class Neighbourhood:
         self.sigma = config.model.sigma_of(variable)
         self.errors = np.full(sample.size, self.sigma) if isinstance(self.sigma, float) else sample.errors
         self._withholds = bool(sample.withheld.any())
+        self.shares_neighbours = False  # whether targets that lie together in a dense block are kriged together
 
     def withholding(self, rows: np.ndarray) -> "Neighbourhood":
         """The same, with these rows withheld as well."""

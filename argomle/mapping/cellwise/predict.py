@@ -13,6 +13,7 @@ from argomle.field.sphere import project, unit_vectors
 from argomle.field.windows import Places
 from argomle.gp import mixture
 from argomle.gp.kriging import Forecast
+from argomle.gp.solvers import vecchia
 from argomle.mapping.cellwise.cell_model import CellModel
 from argomle.mapping.cellwise.neighbourhood import Neighbourhood, nearest
 from argomle.mapping.covariate_range import within_reach
@@ -21,6 +22,7 @@ from argomle.model.cellwise import Cell, Learnt
 _MARGIN_RANGES = 5  # how far beyond its year a block looks
 _MARGIN_DAYS = (30, 180)  # the least and the most
 _NEAREST = 500  # observations for each target, in a dense block
+_SHARED = 750  # or at most so many for a group of targets, with the nearest third as many to each
 _TARGETS_AT_ONCE = 4000
 
 
@@ -89,8 +91,12 @@ class Kriging:
                 continue
             coordinates = self.model.coordinates[rows]
             ranges = kernel.ranges(self.parameters)
-            for one in group[:, None]:
-                yield one, rows[nearest(coordinates, where[one[0]], ranges, _NEAREST)]
+            if self.neighbourhood.shares_neighbours:
+                for near, part in vecchia.neighbourhoods(coordinates / ranges, where[group] / ranges, _SHARED):
+                    yield group[part], rows[near]
+            else:
+                for one in group[:, None]:
+                    yield one, rows[nearest(coordinates, where[one[0]], ranges, _NEAREST)]
 
     def weights(self, rows: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """W (rows, targets), and the field's variance that they leave."""

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from argomle import gp
 from argomle.field.calendar import year_block
 from argomle.field.grid import Grid, Tile
+from argomle.gp.effort import LARGE
 from argomle.gp.kernels import RANGES
 from argomle.gp.status import Status
 from argomle.mapping.cellwise.cell_model import CellModel
@@ -18,6 +20,7 @@ from argomle.model.cellwise import Learnt
 from argomle.model.prior import RelativePrior
 from argomle.products.fields import Fields
 
+_OBSERVATIONS_AHEAD = 2000
 _SILENT = 0.9  # a prior's share from which an estimate is not called a measurement
 
 
@@ -39,9 +42,10 @@ def fit_cells(
     by_name = {suffix.removeprefix("_"): values for suffix, values in fields.items()}
     previous = None
     failures = Counter[str]()
-    for cell in filter(wanted.__getitem__, tile.walk()):
+    cells = [cell for cell in tile.walk() if wanted[cell]]
+    models = _made_ahead(neighbourhood, [(lat[cell], lon[cell]) for cell in cells])
+    for cell, model in zip(cells, models, strict=True):
         neighbourhood.interrupt()
-        model = CellModel(neighbourhood, lat[cell], lon[cell])
         stated: dict[str, Any] = {"n_obs": len(model.index), "n_years": len(set(years[model.index].tolist()))}
         if config.window.grow_to:
             stated["radius_km"] = model.window.radius_km
@@ -57,6 +61,24 @@ def fit_cells(
         for name, value in stated.items():
             by_name[name][place] = value
     return failures
+
+
+def _made_ahead(neighbourhood: Neighbourhood, centres: list[tuple[float, float]]) -> Iterator[CellModel]:
+    """The windows in order. Small ones are set up many at a time, which is quicker while that code is in the caches."""
+    config = neighbourhood.config
+    batch: list[CellModel] = []
+    observations = 0
+    for centre in centres:
+        model = CellModel(neighbourhood, *centre)
+        if not config.model.prior and config.window.min_obs <= len(model.index) < LARGE:
+            model.prepare()
+        batch.append(model)
+        observations += len(model.index)
+        if observations >= _OBSERVATIONS_AHEAD:
+            yield from batch
+            batch = []
+            observations = 0
+    yield from batch
 
 
 def _fit_cell(

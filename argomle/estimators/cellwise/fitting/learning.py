@@ -52,6 +52,7 @@ def errors_of_unseen_floats(
     scored[near] = chosen[near] & (km <= _SCORED_WITHIN * neighbourhood.shape.reach_km)
     if scored.any():
         rest = neighbourhood.withholding(chosen)
+        rest.shares_neighbours = True  # thousands of targets, each with a factorisation of its own, would take minutes
         model = CellModel(rest, lat, lon)
         if len(model.index) >= neighbourhood.config.window.min_obs:
             with contextlib.suppress(ArithmeticError, ValueError):

@@ -11,7 +11,7 @@ import numpy as np
 from argomle.gp.compiler import compiled, inlined
 from argomle.gp.sample import FLOAT
 from argomle.gp.solvers.simd.arrays import PER_FLOAT, RATE, Factoring
-from argomle.gp.solvers.simd.lanes import decay, item, load, same, sqrt, store, tiny, total, zeros
+from argomle.gp.solvers.simd.lanes import decay, item, load, load_two, same, sqrt, store, tiny, total, zeros
 from argomle.gp.solvers.simd.panels import upper_at
 
 
@@ -40,8 +40,8 @@ def covary(arrays: Factoring, start: int, panels: int) -> None:
                 dy, dx, dt = north - item(u, 0, i), east - item(u, 1, i), days - item(u, 2, i)
                 store(slope, at + i, 0, sqrt(dy * dy + tiny(u) + dx * dx + dt * dt))
             if not (per_float or smooth):  # the usual term, whose loop is quicker without the branches
-                for i in range(begin, top + 8):
-                    s = load(slope, at + i, 0)
+                for i in range(begin, top + 8, 2):
+                    s = load_two(slope, at + i)
                     value = decay(s) * variance
                     store(covariance, at + i, 0, value)
                     store(slope, at + i, 0, value / s)

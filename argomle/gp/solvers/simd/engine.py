@@ -76,6 +76,7 @@ def factorise(arrays: Factoring, block: int, factor: np.ndarray, table: np.ndarr
             store(factor, at + i, 0, c * item(sweep, H, i))
             mean += c * item(sweep, G, i)
         subtract_product(column, top, factor, at, column, 0, top)
+        unit = product = 1.0  # a panel's variances share two logarithms: of the first, and of the product in its units
         for i in range(top, top + 8):
             c = load(column, i, 0)
             for above in range(top, i):
@@ -90,13 +91,20 @@ def factorise(arrays: Factoring, block: int, factor: np.ndarray, table: np.ndarr
                     s += white * item(points, NOISE, start + i)
                     h = 1.0 / s
                     g = r * h
-                    nll += 0.5 * (math.log(2 * math.pi * s) + r * g)
+                    nll += 0.5 * r * g
+                    unit = h if i == top else unit
+                    product *= s * unit if s > 0 else np.nan
+                    if not 1e-100 < product < 1e100:
+                        nll += 0.5 * math.log(product)
+                        product = 1.0
             sweep[R, i], sweep[S, i], sweep[G, i], sweep[H, i] = r, s, g, h
             store(column, i, 0, c)
             store(factor, at + i, 0, c * h)
             mean += c * g
             strain += (variance * h) * (variance * h)
             misfit += r * g
+        if table is None and top < observed:
+            nll += 0.5 * (min(observed - top, 8) * math.log(2 * math.pi / unit) + math.log(product))
     arrays.rounding[STRAIN] += strain
     arrays.rounding[MISFIT] += sign * misfit
     return np.inf if arrays.rounding[STRAIN] > arrays.rounding[MOST_STRAIN] else nll

@@ -24,9 +24,9 @@ _FUSE = ("contract",)
 
 
 class _Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.vector = dtype, ir.VectorType(_DOUBLE if dtype == types.float64 else _SINGLE, WIDTH)
-        super().__init__(f"lanes_of_{dtype}")
+    def __init__(self, dtype: Any, width: int = WIDTH) -> None:
+        self.dtype, self.vector = dtype, ir.VectorType(_DOUBLE if dtype == types.float64 else _SINGLE, width)
+        super().__init__(f"{width}_lanes_of_{dtype}")
 
 
 @register_model(_Lanes)
@@ -120,6 +120,17 @@ def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
 
 
 @_primitive
+def load_two(typing: Any, panel: Any, row: Any) -> Any:
+    """Two rows of an array that is 8 wide, as sixteen lanes, for arithmetic and `store`. They fill a wide register."""
+    lanes = _Lanes(panel.dtype, 2 * WIDTH)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _read(builder, lanes.vector, _address(context, builder, panel, args[0], args[1], args[1].type(0)))
+
+    return lanes(panel, types.intp), emit
+
+
+@_primitive
 def item(typing: Any, array: Any, row: Any, column: Any) -> Any:
     """`array[row, column]`, without the test for a negative index."""
 
@@ -132,9 +143,10 @@ def item(typing: Any, array: Any, row: Any, column: Any) -> Any:
 @_primitive
 def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     """`array[row, column : column + 8] = value`, a scalar or lanes of either precision."""
+    vector = _Lanes(array.dtype, value.vector.count if isinstance(value, _Lanes) else WIDTH).vector
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _write(builder, _Lanes(array.dtype).vector, _address(context, builder, array, *args[:3]), args[3])
+        _write(builder, vector, _address(context, builder, array, *args[:3]), args[3])
 
     return types.void(array, types.intp, types.intp, value), emit
 
@@ -193,7 +205,7 @@ def decay(typing: Any, value: Any) -> Any:
     size, fraction, bias, terms, limit = (
         (64, 52, 1023, 12, 60) if value.dtype == types.float64 else (32, 23, 127, 8, 28)
     )
-    integers = ir.VectorType(ir.IntType(size), WIDTH)
+    integers = ir.VectorType(ir.IntType(size), value.vector.count)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def constant(number: float) -> Any:
@@ -210,7 +222,7 @@ def decay(typing: Any, value: Any) -> Any:
             pairs = zip(series[::2], series[1::2], strict=False)
             series = [_call(builder, "fmuladd", b, r, a) for a, b in pairs] + series[len(series) // 2 * 2 :]
             r = builder.fmul(r, r)
-        power = builder.shl(builder.bitcast(shifted, integers), ir.Constant(integers, [fraction] * WIDTH))
+        power = builder.shl(builder.bitcast(shifted, integers), ir.Constant(integers, [fraction] * integers.count))
         return builder.fmul(series[0], builder.bitcast(power, value.vector))
 
     return value(value), emit
@@ -293,8 +305,8 @@ def substitute(typing: Any, factor: Any, diagonal: Any, x: Any, top: Any) -> Any
     vector = _Lanes(x.dtype).vector
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        triangle = _address(context, builder, factor, *args[:2], args[1].type(0))
-        tile = _address(context, builder, x, *args[2:], args[3].type(0))
+        triangle = _address(context, builder, factor, args[0], args[1], args[1].type(0))
+        tile = _address(context, builder, x, args[2], args[3], args[3].type(0))
         addresses = [builder.gep(tile, [_INDEX(WIDTH * row)]) for row in range(WIDTH)]
         rows = [_read(builder, vector, address) for address in addresses]
         for above in range(WIDTH - 1):

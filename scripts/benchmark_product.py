@@ -67,8 +67,9 @@ def warm_up(path):
     table = argomle.simulate_profiles(floats=6, years=(2015, 2015), lat=(20, 24), lon=(-44, -40))
     table.to_csv(path, index=False)
     settings = {"input": {"paths": [str(path)], **ONE}, "grid": {"lat": [21, 22], "lon": [-42, -41]}}
-    timed(release(), "warm-release", settings | {"estimator": "joint"}, ["run", "map"])
-    timed(ROOT, "warm", settings | {"estimator": "pooled"}, ["run", "map"])
+    timed(release(), "warm-release", settings | {"estimator": "joint"}, ["run", "map", "integrate"])
+    for estimator in ("joint", "pooled"):
+        timed(ROOT, "warm", settings | {"estimator": estimator}, ["run", "map", "integrate"])
 
 
 def write_profiles(table, path):
@@ -88,12 +89,14 @@ def column():
         table = argomle.simulate_profiles(round(area / KM2_A_FLOAT), (2007, 2018), lat, lon, layered=True)
         write_profiles(table, path)
     source = {"paths": [str(path)], "interpolation": "pchip", "interpolation_gap": 300}
-    common = {"grid": {"lat": list(lat), "lon": list(lon)}, "ensemble": {"members": 50}}
+    common = {"grid": {"lat": list(lat), "lon": list(lon)}}
     commands = ["run", "map", *OPTIONS.more]
     joint = timed(release(), "joint", common | {"estimator": "joint", "input": source | ONE}, commands)
     one = timed(ROOT, "pooled-one", common | {"estimator": "pooled", "input": source | ONE}, ["run", "map"])
-    whole = timed(ROOT, "pooled-all", common | {"estimator": "pooled", "input": source | ALL}, commands)
     print(f"one channel, run and map: {(joint['run'] + joint['map']) / (one['run'] + one['map']):.1f} times faster")
+    if OPTIONS.one_only:
+        return
+    whole = timed(ROOT, "pooled-all", common | {"estimator": "pooled", "input": source | ALL}, commands)
     for names in (["run", "map"], *([name] for name in OPTIONS.more)):
         ratio = 2 * len(LEVELS) * sum(joint[name] for name in names) / sum(whole[name] for name in names)
         print(f"all channels, {' and '.join(names)}: {ratio:.0f} times faster")
@@ -128,6 +131,7 @@ if __name__ == "__main__":
     parser.add_argument("case", choices=["column", "indian", "crowded"])
     parser.add_argument("--degrees", type=int, default=24, help="column: the side of the ocean")
     parser.add_argument("--more", nargs="*", default=["validate", "integrate"], help="column: stages after map")
+    parser.add_argument("--one-only", action="store_true", help="column: leave out the 116 channels")
     parser.add_argument("--table", type=Path)
     parser.add_argument("--estimators", nargs="+", default=["pooled", "joint"], help="crowded")
     OPTIONS = parser.parse_args()

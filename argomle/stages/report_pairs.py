@@ -8,6 +8,7 @@ from argomle.estimators.pooled.group import PooledGroup
 from argomle.field.grid import Tile
 from argomle.field.sphere import unit_vectors
 from argomle.gp.left_out import Covariance
+from argomle.gp.solvers.plain import own_covariances
 from argomle.model.channel import Channel
 from argomle.pooled.mean import FreshSheet
 from argomle.products.report.of_fits import CellCorrelation, Lags
@@ -74,6 +75,6 @@ def correlation_at_node(group: PooledGroup, channel: Channel, cell: Tile) -> Cel
     for block in sheet.layout.blocks[-MOST_BLOCKS:]:
         if len(rows := block.start + np.flatnonzero(kept[block])):
             points = np.ascontiguousarray(sheet.layout.points[:, rows])
-            factor = Covariance.of(settings.model, z).factor(points)
-            pairs.append(pairs_of(points, anomalies[rows], factor.T @ factor / factor[0, 0] ** 2))
+            covariance = own_covariances(*Covariance.of(settings.model, z), points)
+            pairs.append(pairs_of(points, anomalies[rows], covariance / covariance[0, 0]))
     return CellCorrelation(node.lat, node.lon, int(kept.sum()), lags_of(pairs, "km", True)) if pairs else None

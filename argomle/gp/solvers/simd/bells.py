@@ -99,10 +99,10 @@ def _add_bell(bells: Bells, summing: Summing, point: int, part: int, entry: int)
                 # Each is written, and kept only if it is inside: a branch would often be guessed wrong.
                 column = (north_hash ^ item(hashes, EAST, j)) * np.uint64(0x85EBCA6B)
                 row = np.int64(np.uint32((time_hash ^ column) * np.uint64(0x9E3779B1))) >> 32 - ROW_BITS
-                at = np.uint64(entry)
-                summing.rows[at] = row & ROWS - 1
-                weights[0, at] = square + item(squares, EAST, j)
-                weights[1, at] = fading * item(fadings, EAST, j) * np.float32(1 - 2 * (row >> ROW_BITS - 1))
+                place = np.uint64(entry)  # which needs no test for a negative index
+                summing.rows[place] = row & ROWS - 1
+                weights[0, place] = square + item(squares, EAST, j)
+                weights[1, place] = fading * item(fadings, EAST, j) * np.float32(1 - 2 * (row >> ROW_BITS - 1))
                 entry += time_square <= left - item(squares, EAST, j)
     store(weights, 0, entry, 0.0)
     store(weights, 1, entry, 0.0)

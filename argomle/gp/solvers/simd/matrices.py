@@ -99,17 +99,17 @@ class Factors:
         scratch = aligned(dtype, packing.factor_rows + 2 * packing.largest, 8)
         column, distances = scratch[packing.factor_rows :].reshape(2, -1, 8)
         points = self._standing_still(packing.points)
-        roots = np.empty((1, points.shape[1]), dtype)
+        roots: np.ndarray = np.empty((1, points.shape[1]), dtype)
         self._blocks = Blocks(points, packing.table, packing.first, terms, white, scratch, roots, column, distances)
         return Bound(f"{_LOOPS}.factorise", self._blocks)()
 
     def _standing_still(self, points: np.ndarray) -> np.ndarray:
-        still = np.array(points, self.dtype, order="C")
+        still: np.ndarray = np.array(points, self.dtype, order="C")
         still[1] = points[1] - self._texture.drift * points[2]
         return still
 
     def _substitute(self, step: int, given: np.ndarray) -> np.ndarray:
-        result = np.empty((self._size, padded(given.shape[1])), self.dtype)
+        result: np.ndarray = np.empty((self._size, padded(given.shape[1])), self.dtype)
         Bound(f"{_LOOPS}.substitute", self._blocks, Sides(widened(given, self.dtype), result))(step)
         return result[:, : given.shape[1]]
 
@@ -128,7 +128,7 @@ class Factors:
 
     def inverses(self, whole: bool) -> np.ndarray:
         largest = self._packing.largest
-        stacked = (np.zeros if whole else np.empty)((self._size, largest), self.dtype)
+        stacked: np.ndarray = (np.zeros if whole else np.empty)((self._size, largest), self.dtype)
         inverse = Inverse(stacked, aligned(self.dtype, triangle(largest), 8))
         Bound(f"{_LOOPS}.invert_blocks", self._blocks, inverse)(whole)
         return stacked
@@ -138,8 +138,8 @@ class Factors:
         terms = self._blocks.terms
         panels = aligned(self.dtype, 2, largest // 8 * padded(largest + 2 * left.shape[1]), 8)
         sums = np.zeros((len(terms), 6))
-        operands = (np.ascontiguousarray(values, self.dtype) for values in (a, b, left, right))
-        trace = Bound(f"{_LOOPS}.contract", self._blocks, Adjoint(*operands, panels=panels, sums=sums))()
+        adjoint = Adjoint._make([*(np.ascontiguousarray(one, self.dtype) for one in (a, b, left, right)), panels, sums])
+        trace = Bound(f"{_LOOPS}.contract", self._blocks, adjoint)()
         sums *= 2 * terms[:, [VARIANCE]]
         by_drift = sums[:, 4] @ (terms[:, 1] / terms[:, 2])
         by_roughness = (sums[0, 5] - sums[0, 0]) / (1 - self._texture.roughness)

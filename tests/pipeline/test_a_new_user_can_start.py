@@ -54,7 +54,6 @@ def test_a_bad_key_is_exit_2_with_the_nearest_real_one(project):
 def test_the_demo_recovers_its_simulated_ocean(tmp_path):
     small = ["--set", "grid.lat=[20, 24]", "--set", "grid.lon=[-44, -40]", "--set", "run.workers=1"]
     small += ["--set", "validate.holdout=0", "--set", "ensemble.members=10", "--set", "input.years=[2015, 2018]"]
-    small += ["--set", "input.levels=[10, 1000]", "--set", "model.pressures=[10]"]
     text = CliRunner().invoke(app, ["demo", str(tmp_path), *small], catch_exceptions=False).output
     errors = dict(re.findall(r"(?m)^(\w+) \(\w+\) .* (\d+)%$", text))
     assert list(errors) == ["phi", "theta_lat", "theta_lon", "theta_t", "sigma"]

@@ -8,7 +8,7 @@ import contextlib
 import hashlib
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -112,6 +112,12 @@ def read_slice(path: Path, index: int) -> Checkpoint:
     with netcdf_file(path, mmap=True) as file:
         attributes = _attributes(path, file)
         return Checkpoint({name: _native(file.variables[name].data[index]) for name in file.variables}, attributes)
+
+
+def read_some(path: Path, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """Those of the arrays that it has. The rest is not read, so the checksum is not looked at."""
+    with netcdf_file(path, mmap=True) as file:
+        return {name: _native(file.variables[name].data) for name in names if name in file.variables}
 
 
 def _attributes(path: Path, file: netcdf_file) -> dict[str, Any]:

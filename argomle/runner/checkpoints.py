@@ -22,6 +22,7 @@ from argomle.products.tile import (
     key_of,
     read_rows,
     read_slice,
+    read_some,
     read_tile,
     write_tile,
 )
@@ -73,6 +74,12 @@ class Store:
         if not self.has_arrived(name):
             raise self._lost(name)
         return read_slice(self.path(name), index)
+
+    def read_some(self, name: str, *arrays: str) -> dict[str, np.ndarray]:
+        """Those of the `arrays` that it has. As for `read_slice`, the checksum has been looked at."""
+        if not self.has_arrived(name):
+            raise self._lost(name)
+        return read_some(self.path(name), arrays)
 
     def _lost(self, name: str) -> ArgomleError:
         return ArgomleError(f"{self.path(name)} is missing or damaged. Run the command again to make it anew.")
@@ -127,6 +134,9 @@ class MemoryStore(Store):
             raise self._lost(name)
         arrays, attributes = self.held[name]
         return Checkpoint({key: values[index].copy() for key, values in arrays.items()}, attributes)
+
+    def read_some(self, name: str, *arrays: str) -> dict[str, np.ndarray]:
+        return {key: values for key, values in self.read(name).arrays.items() if key in arrays}
 
     def read_rows(self, name: str, south: float, north: float) -> tuple[dict[str, np.ndarray], int]:
         arrays = self.held[name].arrays

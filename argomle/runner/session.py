@@ -23,6 +23,7 @@ from argomle.runner.tasks import Order, Task, carry_out
 LOCK = ".lock"
 JOURNAL = Path("work", "journal.jsonl")
 _WORTH_WORKERS = 5.0  # seconds of work in memory below which starting processes would cost more than it saves
+_WORTH_CHECKERS = 500e6  # bytes of checkpoints
 _MANY_WORKERS = 5  # on one machine
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -98,11 +99,7 @@ class Session:
         """
         ordered = sorted(tasks, key=lambda task: -task.cost)
         mine = ordered[self.shard.number :: self.shard.of] if share else ordered
-        left = []
-        for task in mine:
-            stop.check()
-            if not task.is_done():
-                left.append(task)
+        left = self._not_done(mine)
         if left:
             if uses_engine:
                 compile_now(self.config, self.reporter)
@@ -123,7 +120,19 @@ class Session:
                     spent = spent + order.task.cost
                     self.note_progress(step, cost=round(order.task.cost, 4), **times)
                     advance(done, len(mine), spent / total)
-        return len(mine) == len(ordered) or all(task.is_done() for task in ordered)
+        return len(mine) == len(ordered) or not self._not_done(ordered)
+
+    def _not_done(self, tasks: Sequence[Task]) -> list[Task]:
+        """Large checkpoints are checked by the workers."""
+        if not self.spreads or sum(map(_stored_bytes, tasks)) < _WORTH_CHECKERS:
+            return [task for task, done in zip(tasks, _are_done(tasks), strict=True) if not done]
+        shares = min(self.backend.size, len(tasks))
+        bare = [Task(task.store, task.name, bool) for task in tasks]  # without their arguments, which may be large
+        parts = [(first, bare[first::shares]) for first in range(shares)]
+        is_done = [False] * len(tasks)
+        for (first, _), done in self.each("", lambda part: _are_done(part[1]), parts):
+            is_done[first::shares] = done
+        return [task for task, done in zip(tasks, is_done, strict=True) if not done]
 
     def each(self, step: str, function: Callable[[Item], T], levels: Sequence[Item]) -> Iterator[tuple[Item, T]]:
         """`function(level)` in any order, for work that leaves no checkpoint. It is shown if its `step` has a name."""
@@ -169,6 +178,20 @@ def _timed(function: Callable[[Item], T], level: Item) -> tuple[float, T]:
     started = time.thread_time()
     found = function(level)
     return time.thread_time() - started, found
+
+
+def _are_done(tasks: Sequence[Task]) -> list[bool]:
+    done = []
+    for task in tasks:
+        stop.check()
+        done.append(task.is_done())
+    return done
+
+
+def _stored_bytes(task: Task) -> int:
+    with contextlib.suppress(OSError):
+        return task.store.path(task.names[0]).stat().st_size
+    return 0
 
 
 def _await_checkpoints(task: Task, backend: Backend) -> None:

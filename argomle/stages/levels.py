@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -34,6 +34,7 @@ MEAN_FILE = "mean file"
 BATHYMETRY = "grid.bathymetry"
 COVARIATES = "mean.covariates"
 FITTED = "fitted"
+SIGNS = "signs"  # in the record of observations.nc
 LAND_MASK = "land"
 OBSERVED = "observed"  # in memory, the checkpoint that stands for observations.nc
 SLACK = 1e-6  # degrees
@@ -87,6 +88,23 @@ def _read_mean(
     return read_mean(path, variable, vertical, name, units=units)
 
 
+class Signs(NamedTuple):
+    """How a channel's values lie to zero."""
+
+    n_values: int
+    n_negative: int
+    mean: float
+    deviation: float
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Signs":
+        values = values[np.isfinite(values)]
+        if not len(values):
+            return cls(0, 0, 0.0, 0.0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return cls(len(values), int((values < 0).sum()), float(values.mean()), float(values.std()))
+
+
 @dataclass(frozen=True)
 class UserFiles:
     """The gridded files that a level uses. All but the covariates are digests."""
@@ -116,6 +134,7 @@ class ChannelInputs:
     source: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
     kept_fit: str = ""  # after an update: the key of the fit whose model is kept
     continues_record: bool = False  # under a stored mean: the observations are those of its fit, and later ones
+    recorded_signs: Signs | None = None  # earlier releases have recorded none
 
     @property
     def channel(self) -> Channel:
@@ -214,6 +233,9 @@ class ChannelInputs:
         with Observations(path or self.workspace.folder / OBSERVATIONS) as file:
             values = file.values(self.variable, self.vertical)
         return values[np.isfinite(values)]
+
+    def signs(self) -> Signs:
+        return self.recorded_signs or Signs.of(self.all_values())
 
     def on_fitted_scale(
         self, values: np.ndarray, errors: np.ndarray, path: Path | None = None

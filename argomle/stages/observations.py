@@ -24,7 +24,9 @@ from argomle.runner.recipes import Recipe, differences, digest, settings_of
 from argomle.stages.given_model import middle_year
 from argomle.stages.groups import FitGroup
 from argomle.stages.levels import (
+    SIGNS,
     ChannelInputs,
+    Signs,
     error_column,
 )
 from argomle.stages.transforms import (
@@ -104,6 +106,7 @@ class IngestedObservations:
         levels = []
         for channel in self.channels:
             data, first, last = self.record["slabs"][channel.name]
+            signs = self.record.get(SIGNS, {}).get(channel.name)
             inputs = ChannelInputs(
                 self.config,
                 self.workspace,
@@ -117,6 +120,7 @@ class IngestedObservations:
                 source=channel.source,
                 kept_fit=(self.kept_fit or {}).get(channel.name, ""),
                 continues_record=self.continues_record,
+                recorded_signs=signs and Signs(*signs),
             )
             levels.append(with_user_files(inputs, files))
         return levels

@@ -46,13 +46,13 @@ def _is_concentration(inputs: ChannelInputs) -> bool:
         return False
     words = {usual_name(name) or "", *re.findall("[a-z0-9]+", name), name}
     if words & _SALINITY:
-        values = inputs.all_values()
-        return len(values) > 0 and values.min() >= 0 and values.mean() < _WITHIN_REACH * values.std()
+        signs = inputs.signs()
+        return not signs.n_negative and signs.mean < _WITHIN_REACH * signs.deviation
     is_named = any(_CONCENTRATION.fullmatch(word) for word in words)
     if not is_named and not _PER_AMOUNT_OF_WATER.fullmatch(inputs.units or ""):
         return False
-    values = inputs.all_values()
-    return bool((values < 0).sum() <= _UNDER_ZERO * is_named * len(values))
+    signs = inputs.signs()
+    return signs.n_negative <= _UNDER_ZERO * is_named * signs.n_values
 
 
 def _variances(group: FitGroup, channel: Channel) -> Variances:

@@ -35,6 +35,8 @@ from argomle.stages.levels import (
     FITTED,
     MEAN_FILE,
     OBSERVATIONS,
+    SIGNS,
+    Signs,
     read_sample,
 )
 from argomle.stages.observations import CHOICE, IngestedObservations, input_settings
@@ -266,11 +268,14 @@ def read_inputs(
         held = [(variable, vertical) for variable in file.variables for vertical in file.levels_of(variable)]
         defaults = default_transforms(file, _earlier_defaults(session))
     described = dict(session.each("", functools.partial(_describe_level, path, errors), held))
-    levels = {level_name(*level): described[level] for level in held}
+    levels = {level_name(*level): described[level][0] for level in held}
+    signs = {level_name(*level): described[level][1] for level in held}
     with atomic(path) as partial:
         path.replace(partial)
         with netCDF4.Dataset(partial, "a") as file:
-            file.argomle_record = json.dumps(wanted | {"slabs": levels} | ({DEFAULTS: defaults} if defaults else {}))
+            file.argomle_record = json.dumps(
+                wanted | {"slabs": levels, SIGNS: signs} | ({DEFAULTS: defaults} if defaults else {})
+            )
     session.note_progress("ingest")
     observations = IngestedObservations.read(config, path)
     assert observations is not None
@@ -283,11 +288,12 @@ def _earlier_defaults(session: Session) -> dict[str, str]:
     return dict.fromkeys(earlier.held, "none") | earlier.record.get(DEFAULTS, {}) if earlier else {}
 
 
-def _describe_level(path: Path, errors: dict[str, str], level: tuple[str, Level]) -> list[Any]:
-    """The digest of its observations, and their first and last day."""
+def _describe_level(path: Path, errors: dict[str, str], level: tuple[str, Level]) -> tuple[list[Any], Signs]:
+    """The digest of its observations with their first and last day, and their signs."""
     with Observations(path) as file:
         sample = read_sample(file, *level, errors.get(level[0]))
-    return [sample.digest(), *((sample.days.min(), sample.days.max()) if sample.size else (0.0, 0.0))]
+        signs = Signs.of(file.values(*level))
+    return [sample.digest(), *((sample.days.min(), sample.days.max()) if sample.size else (0.0, 0.0))], signs
 
 
 def _conflicts(observations: IngestedObservations, causes: list[str]) -> tuple[list[FitGroup], list[str]]:

@@ -12,7 +12,7 @@ from argomle.estimators.pooled.fields import TileFit
 from argomle.estimators.pooled.group import OVERVIEW, REGION_TABLE, SURVEYED, PooledGroup, patch_name
 from argomle.estimators.pooled.large_scales import ensure_shared_errors
 from argomle.estimators.pooled.overview import overview
-from argomle.estimators.pooled.survey import Survey, node_seconds
+from argomle.estimators.pooled.survey import Survey, node_seconds, region_rows
 from argomle.field.sphere import KM_PER_DEGREE
 from argomle.mapping.pooled import Observed
 from argomle.model.pooled import StoredTables, node_table, read_regions, region_table
@@ -63,7 +63,7 @@ class Pooled(Estimator[PooledGroup]):
             if not group.regions.has(SURVEYED):
                 group.regions.write(SURVEYED, Result(self._survey(session, group).variables()))
         left = [group for group in groups if not group.regions.has(REGION_TABLE)]
-        tasks = [task for group in left for task in _region_tasks(group)]
+        tasks = [task for group in left for task in _region_tasks(group, self.observations.positions())]
         session.run("fitting the covariance", "regions", tasks, uses_engine=True)
         for group in left:
             group.regions.write(REGION_TABLE, Result(_region_table(group)))
@@ -98,7 +98,11 @@ def _region_points(group: PooledGroup) -> list[int]:
     return group.surveyed().regions(group.variants[0]) or [0]
 
 
-def _region_tasks(group: PooledGroup) -> list[Task]:
+def _region_tasks(group: PooledGroup, positions: tuple[np.ndarray, np.ndarray]) -> list[Task]:
+    if group.config.fitted:
+        return []
+    points = _region_points(group)
+    shares = 0.01 + region_rows(np.array(points), *positions) / regions.ROWS
     seconds = _REGION_SECONDS * sum(len(settings.bands) for settings in group.variants)
     return [
         Task(
@@ -106,10 +110,10 @@ def _region_tasks(group: PooledGroup) -> list[Task]:
             f"region-{point}",
             fit_region,
             (group.variants, point),
-            seconds,
+            seconds * share,
             partial(_about, group, point),
         )
-        for point in ([] if group.config.fitted else _region_points(group))
+        for point, share in zip(points, shares.tolist(), strict=True)
     ]
 
 

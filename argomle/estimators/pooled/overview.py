@@ -3,10 +3,11 @@
 import numpy as np
 
 from argomle.cluster import stop
-from argomle.estimators.pooled.group import PooledGroup
+from argomle.estimators.pooled.group import PooledGroup, patch_name
 from argomle.field.windows import Places, Window
 from argomle.gp.status import Status
 from argomle.model.cells import NONE, SHALLOW
+from argomle.model.pooled import VARIANTS
 from argomle.runner.checkpoints import Result
 from argomle.stages.geography import closed_cells
 from argomle.stages.levels import ChannelInputs
@@ -38,13 +39,14 @@ def overview(group: PooledGroup) -> Result:
     mapped = np.zeros(closed.shape, bool)
     is_sparse = np.zeros(closed.shape, bool)
     for tile in group.blocks():
-        summary = group.cells.read(tile.name).arrays
+        summary = group.cells.read_some(tile.name, "variant", "radius_km")
         mapped[:, *tile.cells] = summary["variant"] >= 0
         is_sparse[:, *tile.cells] = summary.get("radius_km", 0) > _NEARLY_WIDEST * group.variants[0].widest_km
     counts = np.zeros((len(closed), 3), np.int32)
-    for part in group.patches().values():
-        for node in group.fits(part.points)[-1].nodes:
-            counts += np.column_stack([node.n_own, node.n_gross, node.n_spared])
+    names = [f"{VARIANTS[len(group.variants) - 1]}_node_{name}" for name in ("n_own", "n_gross", "n_spared")]
+    for patch in group.patches():
+        for name, by_node in group.fit.read_some(patch_name(patch), *names).items():
+            counts[:, names.index(name)] += by_node.sum(axis=0, dtype=np.int32)
     if group.config.fitted:
         with group.inputs[0].workspace.fitted() as stored:
             for number, channel in enumerate(group.channels):

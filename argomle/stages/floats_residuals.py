@@ -87,6 +87,7 @@ class FloatResiduals:
                 residuals.value[rows[rows >= 0], column] = value[rows >= 0]
                 residuals.variance[rows[rows >= 0], column] = variance[rows >= 0]
                 half_widths[column] = _half_width(value, variance, pit) or half_widths[column]
+            del joined, value, variance, pit  # they are as large as the residuals
         self._predict_the_rest(residuals, withheld, half_widths)
         if self._before:  # this also keeps a suspect that has no neighbour left from being cleared
             lost = np.isnan(residuals.value)

@@ -87,10 +87,13 @@ class Survey(NamedTuple):
         if not len(lat) or not len(points):
             return cls(points[:0], np.empty(0))
         places = Places(lat, lon)
-        widest = places.count(Window(settings.widest_km + lattice.north_km), *lattice.position(points))
-        points = points[widest >= settings.min_obs]
-        n_obs = places.count(Window(settings.window.reach_km), *lattice.position(points))
-        return cls(points, np.maximum(n_obs, np.minimum(widest[widest >= settings.min_obs], settings.grow_to or 0)))
+        where = lattice.position(points)
+        n_obs = places.count(Window(settings.window.reach_km), *where)
+        widest = n_obs.copy()  # it matters only where a window has too few
+        sparse = n_obs < max(settings.min_obs, settings.grow_to or 0)
+        widest[sparse] = places.count(Window(settings.widest_km + lattice.north_km), where[0][sparse], where[1][sparse])
+        enough = widest >= settings.min_obs
+        return cls(points[enough], np.maximum(n_obs, np.minimum(widest, settings.grow_to or 0))[enough])
 
     def variables(self) -> Variables:
         return {name: (("point",), values.astype(float)) for name, values in self._asdict().items()}

@@ -1,12 +1,12 @@
 """Timing each stage at a few places, for `argomle plan`.
 
-A tile takes some time for each of its nodes, and some for each of its cells or profiles. Two small tiles that have the
-same nodes tell the two apart.
+A tile takes some time for each of its nodes, and some for each of its cells or profiles. Small tiles that differ in
+only one of those tell them apart.
 """
 
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -36,27 +36,23 @@ if TYPE_CHECKING:
 _PLACES = 2
 _ROWS = 600  # of a window. A longer record is tried for only some of its years
 _CELLS = 3  # on a side of the larger tile
+_CLOSE = 0.05  # spacings: the side of a tile whose cells all have the same nodes
 _COPIES = 25  # of a window's values, or of a block's matrix, that a process holds at once
 T = TypeVar("T")
 
 
-class Timing(NamedTuple):
-    """Of one stage, on the two tiles."""
+class Pace(NamedTuple):
+    """The seconds of a stage."""
 
-    seconds: np.ndarray
-    units: np.ndarray  # cells, or profiles
-
-    def parts(self) -> np.ndarray:
-        """The seconds for the nodes, and for each unit."""
-        each = np.diff(self.seconds).item() / max(np.diff(self.units).item(), 1)
-        each = np.clip(each, 0, self.seconds[1] / max(self.units[1], 1))
-        return np.array([self.seconds[1] - each * self.units[1], each])
+    tile: float = 0.0
+    node: float = 0.0  # for a unit of `node_seconds`
+    unit: float = 0.0  # for a cell, or a profile
 
 
 class Tried(NamedTuple):
-    """At one place. A pace is the seconds for a unit of the nodes' cost, and then for a cell or a profile."""
+    """At one place."""
 
-    paces: dict[str, np.ndarray]
+    paces: dict[str, Pace]
     reading: float  # seconds, for one task
     fullest_year: int
 
@@ -66,95 +62,107 @@ def _timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
     return function(*arguments), time.thread_time() - started
 
 
-def _first_years(observed: Observed, days: np.ndarray, share: float) -> tuple[Observed, np.ndarray, np.ndarray]:
-    """The years that hold about a `share` of the profiles: those, their times, and how many times more all are."""
-    years = year_block(observed.profiles.days)
-    last = np.quantile(years, min(share, 1), method="higher")
-    rows = np.flatnonzero(years <= last)
-    times = days[: max(round(len(days) * len(rows) / len(years)), 1)]
-    part = dataclasses.replace(observed, profiles=observed.profiles.take(rows), covariates=observed.covariates[rows])
-    return part, times, np.array([len(years) / len(rows), len(days) / len(times)])
+def _pace(seconds: Sequence[float], units: Sequence[float], cost: float) -> Pace:
+    """From a smaller and a larger tile, whose nodes have that `cost`."""
+    each = (seconds[1] - seconds[0]) / max(units[1] - units[0], 1)
+    each = float(np.clip(each, 0, seconds[1] / max(units[1], 1)))
+    return Pace(0.0, (seconds[1] - each * units[1]) / cost, each)
 
 
 @dataclasses.dataclass(frozen=True)
-class Place:
-    """Four nodes, and the trials between them."""
+class SmallTiles:
+    """About one place between some fitted nodes. They have only a part of a long record."""
 
-    observations: "IngestedObservations"
     group: PooledGroup
     fit: Fit
-    survey: Survey
-    days: np.ndarray
-    node: int  # in the survey
-    with_members: bool
+    observed: Observed
+    lat: float
+    lon: float
+    cost: float  # of the nodes
+    days: np.ndarray  # of the maps in that part
+    years: float  # how many times longer the whole record is
+    times: float  # how many times more maps the whole record has
 
-    @property
-    def _spacing(self) -> float:
-        return self.group.lattice.north_km / KM_PER_DEGREE
+    def _tile(self, cells: int, spacings: float, nodes: slice = slice(None)) -> tuple[PooledGroup, PooledConditioned]:
+        """It is its group's whole grid, and so many `spacings` wide."""
+        width = spacings * self.group.lattice.north_km / KM_PER_DEGREE
+        grid = Grid(self.lat - width / 2, self.lon - width / 2, width / cells, cells, cells)
+        group = PooledGroup(tuple(dataclasses.replace(inputs, grid=grid) for inputs in self.group.inputs))
+        mapped = np.ones((*grid.shape, len(group.channels)), bool)
+        fits = [self.fit._replace(nodes=self.fit.nodes[nodes])]
+        settings = group.config.ensemble
+        return group, PooledConditioned(group.channels, grid, grid.whole, mapped, fits, self.observed, True, settings)
 
-    def _on_grid(self, lat: float, lon: float, cells: int, step: float) -> PooledGroup:
-        grid = Grid(lat - cells * step / 2, lon - cells * step / 2, step, cells, cells)
-        return PooledGroup(tuple(dataclasses.replace(inputs, grid=grid) for inputs in self.group.inputs))
+    def _by_cells(self, work: Callable[[PooledGroup, PooledConditioned, np.ndarray], Any]) -> Pace:
+        """What a node's neighbours share with it counts for the tile."""
+        work(*self._tile(1, _CLOSE, slice(1)), self.days[:1])  # so that imports and loading are not timed
+        alone = _timed(work, *self._tile(1, _CLOSE, slice(1)), self.days)[1]
+        seconds = [_timed(work, *self._tile(cells, _CLOSE), self.days)[1] for cells in (1, _CELLS)]
+        pace = _pace(seconds, [1, _CELLS**2], self.cost)
+        count = len(self.fit.nodes)
+        shared = float(np.clip((count * alone - seconds[0]) / max(count - 1, 1), 0, pace.node * self.cost / 2))
+        return Pace(self.years * shared, self.years * (pace.node - shared / self.cost), self.times * pace.unit)
 
-    def _map(self, group: PooledGroup, conditioned: PooledConditioned, days: np.ndarray) -> None:
-        if stabiliser := Stabiliser.of(self.observations):
-            Stabiliser(stabiliser.column, group).map(conditioned, group.grid.whole, days)
-        else:
-            conditioned.map(group.grid.whole, days, group.covariates_at)
+    def maps(self, stabiliser: Stabiliser | None) -> Pace:
+        def map_tile(group: PooledGroup, conditioned: PooledConditioned, days: np.ndarray) -> None:
+            if stabiliser:
+                Stabiliser(stabiliser.column, group).map(conditioned, group.grid.whole, days)
+            else:
+                conditioned.map(group.grid.whole, days, group.covariates_at)
 
-    def run(self) -> Tried:
-        group = self.group
-        settings = self.fit.settings
-        compile_now(group.config)
-        lat, lon = map(float, group.lattice.position(int(self.survey.points[self.node])))
-        lat = float(np.clip(lat + 0.4 * self._spacing, self._spacing - 90, 90 - self._spacing))
-        lon += 0.4 * self._spacing
-        points = np.intersect1d(group.lattice.corners(np.array([lat]), np.array([lon]))[0], self.survey.points)
-        points = np.union1d(points, self.survey.points[self.node])
-        cost = node_seconds(settings, self.survey.n_obs[np.isin(self.survey.points, points)]).sum()
-        where = *group.lattice.position(points), settings.widest_km, self.observations.path
-        observed, reading = _timed(group.observed_near, *where)
-        surroundings = observed.surroundings(settings)
-        nodes, fitting = _timed(
-            lambda: [node for one in points for node in fit_nodes(surroundings, self.fit.regions, one)]
-        )
-        years = year_block(surroundings.table.days[surroundings.window(lat, lon).rows])
-        tried = Tried(
-            {"fit": np.array([fitting / cost, 0])},
-            reading,
-            int(np.bincount(years - years.min(initial=0)).max(initial=0)),
-        )
-        if not nodes:
-            return tried
-        observed, days, more = _first_years(observed, self.days, _ROWS / max(len(years), 1))
+        return self._by_cells(map_tile)
 
-        def conditioned(small: PooledGroup) -> PooledConditioned:
-            mapped = np.ones((*small.grid.shape, len(group.channels)), bool)
-            fits = [self.fit._replace(nodes=nodes)]
-            grid = small.grid
-            return PooledConditioned(
-                group.channels, grid, grid.whole, mapped, fits, observed, True, group.config.ensemble
-            )
+    def members(self) -> Pace:
+        return self._by_cells(ensemble.try_tile)
 
-        def pace(groups: list[PooledGroup], units: list[float], work: Callable[..., Any]) -> np.ndarray:
-            seconds = [_timed(work, small, conditioned(small))[1] for small in groups]
-            return Timing(np.array(seconds), np.array(units)).parts() / [cost, 1]
+    def shared_errors(self) -> Pace:
+        _, conditioned = self._tile(1, _CLOSE)  # every node faces its one cell
+        return Pace(node=self.years * _timed(conditioned.monthly_errors)[1] / self.cost)
 
-        of_cells = [self._on_grid(lat, lon, cells, self._spacing / 50) for cells in (1, _CELLS)]
-        of_profiles = [self._on_grid(lat, lon, 1, share * self._spacing) for share in (0.6, 2)]
-        places = observed.profiles.lat, observed.profiles.lon
-        with_nodes = np.isin(group.lattice.corners(*places)[0], points).mean(axis=1)  # the rest have less work
-        profiles = [np.sqrt(with_nodes[small.grid.locate(*places)[2]]).sum() for small in of_profiles]
-        schemes = LEAVE_ONE_OUT, LEAVE_FLOAT_OUT
-        self._map(of_cells[0], conditioned(of_cells[0]), days[:1])  # so that imports and loading are not timed
-        tried.paces["map"] = more * pace(of_cells, [1, _CELLS**2], partial(self._map, days=days))
-        scores = pace(of_profiles, profiles, lambda small, given: score_tile(given, small, schemes))
-        tried.paces["validate"] = scores * [more[0], 1]
-        if self.with_members:
-            tried.paces["members"] = more * pace(of_cells, [1, _CELLS**2], partial(ensemble.try_tile, days=days))
-            whole = conditioned(self._on_grid(lat, lon, 1, 1))  # every node is in the tile, or faces it
-            tried.paces["shared"] = np.array([more[0] * _timed(whole.monthly_errors)[1] / cost, 0])
-        return tried
+    def scores(self) -> Pace:
+        places = self.observed.profiles.lat, self.observed.profiles.lon
+        corners, _ = self.group.lattice.corners(*places)
+        # A profile that lacks some of its nodes takes less work, though not in proportion.
+        shares = np.sqrt(np.isin(corners, [node.point for node in self.fit.nodes]).mean(axis=1))
+        seconds = []
+        profiles = []
+        for spacings in (0.6, 2):
+            group, conditioned = self._tile(1, spacings)
+            seconds.append(_timed(score_tile, conditioned, group, (LEAVE_ONE_OUT, LEAVE_FLOAT_OUT))[1])
+            profiles.append(shares[group.grid.locate(*places)[2]].sum())
+        pace = _pace(seconds, profiles, self.cost)
+        return pace._replace(node=self.years * pace.node)
+
+
+def _try_place(
+    observations: "IngestedObservations", group: PooledGroup, fit: Fit, survey: Survey, days: np.ndarray, point: int
+) -> Tried:
+    """Beside a point of the lattice, with the nodes that have a say there."""
+    compile_now(group.config)
+    spacing = group.lattice.north_km / KM_PER_DEGREE
+    lat, lon = (float(degrees) + 0.4 * spacing for degrees in group.lattice.position(point))
+    lat = float(np.clip(lat, spacing - 90, 90 - spacing))
+    chosen = np.isin(survey.points, [point, *group.lattice.corners(np.array([lat]), np.array([lon]))[0].flat])
+    cost = float(node_seconds(fit.settings, survey.n_obs[chosen]).sum())
+    where = *group.lattice.position(survey.points[chosen]), fit.settings.widest_km, observations.path
+    observed, reading = _timed(group.observed_near, *where)
+    surroundings = observed.surroundings(fit.settings)
+    fitted = (node for one in survey.points[chosen].tolist() for node in fit_nodes(surroundings, fit.regions, one))
+    nodes, fitting = _timed(list, fitted)
+    years = year_block(observed.profiles.days)
+    in_window = years[observed.retained[surroundings.window(lat, lon).rows]]
+    fullest = int(np.unique(in_window, return_counts=True)[1].max(initial=0))
+    paces = {"fit": Pace(node=fitting / cost)}
+    if not nodes:
+        return Tried(paces, reading, fullest)
+    rows = np.flatnonzero(years <= np.quantile(years, _ROWS / max(len(in_window), _ROWS), method="higher"))
+    part = dataclasses.replace(observed, profiles=observed.profiles.take(rows), covariates=observed.covariates[rows])
+    longer = len(years) / len(rows)
+    times = days[: max(round(len(days) / longer), 1)]
+    tiles = SmallTiles(group, fit._replace(nodes=nodes), part, lat, lon, cost, times, longer, len(days) / len(times))
+    paces |= {"map": tiles.maps(Stabiliser.of(observations)), "validate": tiles.scores()}
+    paces |= {"members": tiles.members(), "shared": tiles.shared_errors()}
+    return Tried(paces, reading, fullest)
 
 
 def _try_regions(observations: "IngestedObservations", group: PooledGroup, survey: Survey) -> tuple[Fit, float]:
@@ -188,12 +196,12 @@ def measure(
     order = np.argsort(costs, kind="stable")
     spent = np.cumsum(costs[order])
     chosen = order[np.searchsorted(spent, (np.arange(_PLACES) + 0.5) / _PLACES * spent[-1])].tolist()
-    places = [Place(observations, group, fit, survey, days, node, node == chosen[0]) for node in dict.fromkeys(chosen)]
-    trials = [tried for _, tried in session.backend.run(Place.run, places)]
+    try_place = partial(_try_place, observations, group, fit, survey, days)
+    trials = [tried for _, tried in session.backend.run(try_place, np.unique(survey.points[chosen]).tolist())]
     reading = float(np.mean([tried.reading for tried in trials]))
 
-    def pace(name: str) -> np.ndarray:
-        return np.mean([tried.paces[name] for tried in trials if name in tried.paces] or [np.zeros(2)], axis=0)
+    def pace(name: str) -> Pace:
+        return Pace(*np.mean([tried.paces[name] for tried in trials if name in tried.paces] or [Pace()], axis=0))
 
     nearest = group.lattice.nearest(*(axis.ravel() for axis in grid.centres()))
     mapped = ~land & np.isin(nearest, survey.points).reshape(grid.shape)
@@ -205,13 +213,13 @@ def measure(
             if (cells := mapped[tile.cells]).any():
                 corners, weights = group.lattice.corners(*(axis[cells] for axis in grid.centres(tile)))
                 points = group.points_of(tile) if everywhere else corners[weights > 0]
-                amounts = costs[np.isin(survey.points, points)].sum(), units[tile.cells][cells].sum()
-                seconds += reading + pace(name) @ amounts
+                amounts = 1, costs[np.isin(survey.points, points)].sum(), units[tile.cells][cells].sum()
+                seconds += reading + float(np.dot(pace(name), amounts))
         return seconds
 
     variants = len(group.variants)
     patches = survey.patches(settings).values()
-    tiles = [reading + variants * pace("fit")[0] * node_seconds(settings, part.n_obs).sum() for part in patches]
+    tiles = [reading + variants * pace("fit").node * node_seconds(settings, part.n_obs).sum() for part in patches]
     blocks = grid.blocks(group.tile_side)
     profiles = observations.profiles_in_cells
     scored = list(split_for_scores(dict.fromkeys(blocks, 1.0), profiles, count))
@@ -221,7 +229,7 @@ def measure(
     seconds["floats"] = 3 * seconds["validate"] + 4 * sum(tiles)  # three rounds, of which two fit the nodes again
     seconds["validate"] += refits * (of_regions + sum(tiles) + seconds["validate"] / 2)
     side = ensemble.usual_side(config, grid, len(days) * count, config.ensemble.keep)
-    members = over_tiles("members", grid.blocks(side), mapped) + pace("shared")[0] * spent[-1] + reading * len(blocks)
+    members = over_tiles("members", grid.blocks(side), mapped) + pace("shared").node * spent[-1] + reading * len(blocks)
     seconds |= dict.fromkeys(("trends", "integrate", "derive"), members)
     largest = max(tried.fullest_year for tried in trials)
     memory = 8 * _COPIES * max(survey.n_obs.max() * count, 800**2) + 64 * group.tile_side**2 * len(days) * count

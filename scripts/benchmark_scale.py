@@ -8,10 +8,10 @@ floats at Argo's density.
     benchmark_scale.py FOLDER --lat -50 0 --lon -180 -80         a box. It goes on from what is done
     benchmark_scale.py FOLDER --lat … --lon … --stages           only simulate. A box within this one takes its files
     benchmark_scale.py FOLDER --lat … --lon … --density 10       ten times the profiles
-    benchmark_scale.py FOLDER --lat … --lon … --step 0.25
+    benchmark_scale.py FOLDER --lat … --lon … --step 0.25 --margin 5
 
-Times are the processor's, summed over the ranks, so other work on the machine changes them little. The replay needs a
-second, smaller box in FOLDER with the same step and density: the two tell which work grows with the area.
+Times are the processor's, summed over the ranks, so other work on the machine changes them little. The replay needs two
+boxes at 1° in FOLDER, which tell what work grows with the area.
 """
 
 import argparse
@@ -54,6 +54,9 @@ class Box(NamedTuple):
     def name(self):
         return "_".join(f"{edge:g}" for edge in self)
 
+    def widened(self, degrees):
+        return Box(*np.clip(np.add(self, [-degrees, degrees] * 2), [-90, -90, -180, -180], [90, 90, 180, 180]).tolist())
+
     def holds(self, other):
         in_lat = self.south <= other.south and other.north <= self.north
         return in_lat and self.west <= other.west and other.east <= self.east
@@ -91,16 +94,18 @@ def simulate(folder, box, density):
     return files, floats
 
 
-def configure(folder, box, files, floats, step):
-    """The run reads the files of the floats that have been in its box, and keeps the profiles that lie there."""
+def configure(folder, box, with_data, files, floats, step):
+    """The run reads the files of the floats that have been in the box `with_data`, and keeps what lies there."""
     (folder / "dac").mkdir(parents=True, exist_ok=True)
     for number, (south, north, west, east) in floats.items():
         name = f"{number}_prof.nc"
-        has_been_there = south < box.north and box.south < north and west < box.east and box.west < east
+        in_lat = south < with_data.north and with_data.south < north
+        has_been_there = in_lat and west < with_data.east and with_data.west < east
         if has_been_there and not (folder / "dac" / name).exists():
             os.link(files / str(number) / name, folder / "dac" / name)
     edges = {"lat": list(box[:2]), "lon": list(box[2:])}
-    source = {"paths": ["dac"], "variables": ["temp", "psal"], "levels": "rg58", **edges}
+    source = {"paths": ["dac"], "variables": ["temp", "psal"], "levels": "rg58"}
+    source |= {"lat": list(with_data[:2]), "lon": list(with_data[2:])}
     source |= {"interpolation": "pchip", "interpolation_gap": 300}
     settings = {"estimator": "pooled", "input": source, "grid": edges | {"step": step}, "ensemble": {"members": 50}}
     (folder / "config.yaml").write_text(yaml.safe_dump(settings | {"output": "out"}))
@@ -164,7 +169,19 @@ def show(folder):
 
 def as_run(folder):
     journals = {stage: record["journal"] for stage, record in finished(folder).items()}
-    return Run(json.loads((folder / "share.json").read_text()), journals)
+    step = yaml.safe_load((folder / "config.yaml").read_text())["grid"]["step"]
+    return Run(json.loads((folder / "share.json").read_text()), step, journals)
+
+
+def replay(folder, run):
+    """From the largest box at 1° and Argo's density, and the largest that is under a third of it."""
+    boxes = [box for box in map(as_run, folder.glob("run-1x-1deg-*")) if "run" in box.journals]
+    boxes.sort(key=lambda box: box.share)
+    smaller = [box for box in boxes if box.share < boxes[-1].share / 3]
+    if smaller:
+        show_replay(smaller[-1], boxes[-1], boxes[-1] if run.step == 1 else run)
+    else:
+        print("\nThe replay needs two boxes at 1°, one over three times the other. Run those, and then this again.")
 
 
 def main():
@@ -174,24 +191,21 @@ def main():
     parser.add_argument("--lon", type=float, nargs=2, default=[-180, 180], help="from -180 to 180")
     parser.add_argument("--density", type=float, default=1, help="times Argo's")
     parser.add_argument("--step", type=float, default=1)
+    parser.add_argument("--margin", type=float, default=0, help="degrees of data round the box")
     parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--stages", nargs="*", choices=[*STAGES, "derive", "floats"], default=STAGES)
+    parser.add_argument("--stages", nargs="*", choices=STAGES, default=STAGES)
     options = parser.parse_args()
     box = Box(*options.lat, *options.lon)
-    files, floats = simulate(options.folder, box, options.density)
-    kind = f"run-{options.density:g}x-{options.step:g}deg"
-    folder = options.folder / f"{kind}-{box.name}"
-    configure(folder, box, files, floats, options.step)
+    with_data = box.widened(options.margin)
+    files, floats = simulate(options.folder, with_data, options.density)
+    name = f"run-{options.density:g}x-{options.step:g}deg-{box.name}" + f"+{options.margin:g}" * bool(options.margin)
+    folder = options.folder / name
+    configure(folder, box, with_data, files, floats, options.step)
     for stage in options.stages:
         measure(folder, stage, options.ranks)
     show(folder)
-    run = as_run(folder)
-    others = [as_run(other) for other in options.folder.glob(f"{kind}-*")]
-    smaller = [other for other in others if other.share < run.share and "run" in other.journals]
-    if smaller:
-        show_replay(min(smaller, key=lambda other: other.share), run)
-    else:
-        print("\nFor the replay, run a smaller box too, and then this command again.")
+    if options.density == 1 and options.stages:
+        replay(options.folder, as_run(folder))
 
 
 if __name__ == "__main__":

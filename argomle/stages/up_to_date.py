@@ -270,12 +270,11 @@ def read_inputs(
     described = dict(session.each("", functools.partial(_describe_level, path, errors), held))
     levels = {level_name(*level): described[level][0] for level in held}
     signs = {level_name(*level): described[level][1] for level in held}
+    record = wanted | {"slabs": levels, SIGNS: signs} | ({DEFAULTS: defaults} if defaults else {})
     with atomic(path) as partial:
         path.replace(partial)
         with netCDF4.Dataset(partial, "a") as file:
-            file.argomle_record = json.dumps(
-                wanted | {"slabs": levels, SIGNS: signs} | ({DEFAULTS: defaults} if defaults else {})
-            )
+            file.argomle_record = json.dumps(record)
     session.note_progress("ingest")
     observations = IngestedObservations.read(config, path)
     assert observations is not None

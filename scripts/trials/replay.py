@@ -2,6 +2,7 @@
 
 A step whose tasks go by area gets more of the larger box's tasks. In any other step the tasks grow longer. Their time,
 and the driver's own, is taken to be a fixed part and a part that follows the area, and the two boxes tell those apart.
+A finer grid takes its tiles from a box of its own, and for the rest of the work on cells counts as a larger area.
 Messages and a shared file system's delays are left out.
 """
 
@@ -19,20 +20,15 @@ from argomle.cluster.schedule import replay
 
 CHAIN = ["ingest", "run", "map", "validate", "integrate"]
 RANKS = (128, 1152)
-BY_AREA = {
-    "ingest",
-    "fitting the covariance",
-    "fit",
-    "describing the cells",
-    "map",
-    "validate",
-    "measuring the errors that basins share",
-    "ensemble",
-}
+TILES = {"describing the cells", "map", "validate", "measuring the errors that basins share", "ensemble"}
+BY_AREA = {"ingest", "fitting the covariance", "fit", *TILES}
+BY_CELLS = {"finishing the fit", "reading the maps", "integrating", "merge", "summary", *TILES}
+BY_CELLS |= {f"{doing} {product}.nc" for doing in ("writing", "joining") for product in ("climatology", "maps")}
 
 
 class Run(NamedTuple):
     share: float  # of the globe's ocean
+    step: float  # of the grid
     journals: dict[str, list[dict]]  # by stage
 
 
@@ -64,22 +60,24 @@ def steps_of(journal):
     return steps
 
 
-def on_the_globe(small, large, stage):
-    def grown(in_small, in_large):
-        return in_large + max(in_large - in_small, 0) * (1 - large.share) / (large.share - small.share)
-
+def on_the_globe(small, large, tiled, stage):
+    """`tiled` is the larger box, or one with a finer grid."""
     of_small = steps_of(small.journals[stage])
+    of_tiled = steps_of(tiled.journals[stage])
     for key, step in steps_of(large.journals[stage]).items():
+        name = key[0]
         other = of_small.get(key, Step(0, 0, np.empty(0), np.empty(0)))
-        seconds = step.seconds
-        estimates = step.estimates
-        if key[0] in BY_AREA:
-            count = round(len(seconds) / large.share)
-            seconds = np.resize(seconds, count)
-            estimates = np.resize(estimates, count)
-        elif seconds.sum():
-            seconds = seconds * grown(other.seconds.sum(), seconds.sum()) / seconds.sum()
-        yield key[0], Step(grown(other.before, step.before), grown(other.beside, step.beside), seconds, estimates)
+        globe = (large.step / tiled.step) ** 2 if name in BY_CELLS and stage != "validate" else 1
+        in_small, in_large = (np.array([one.before, one.beside, one.seconds.sum()]) for one in (other, step))
+        growth = np.maximum(in_large - in_small, 0) / (large.share - small.share)
+        before, beside, total = in_large + growth * (globe - large.share)
+        if name in BY_AREA:
+            measured, share = (of_tiled[key], tiled.share) if name in TILES else (step, large.share)
+            count = round(len(measured.seconds) / share)
+            beside = step.beside / max(len(step.seconds), 1) * count
+            yield name, Step(before, beside, np.resize(measured.seconds, count), np.resize(measured.estimates, count))
+        else:
+            yield name, Step(before, beside, step.seconds * total / (in_large[2] or 1), step.estimates)
 
 
 def starting():
@@ -89,17 +87,19 @@ def starting():
     return Step(usage.ru_utime + usage.ru_stime, 0, np.empty(0), np.empty(0))
 
 
-def show_replay(small, large):
+def show_replay(small, large, tiled):
     start = starting()
     rows = []
     for stage in CHAIN:
-        if stage in small.journals and stage in large.journals:
-            for name, step in [("starting", start), *on_the_globe(small, large, stage)]:
+        if all(stage in run.journals for run in (small, large, tiled)):
+            for name, step in [("starting", start), *on_the_globe(small, large, tiled, stage)]:
                 row = {"stage": stage, "step": name, "tasks": len(step.seconds), "work": step.work}
                 row["driver"] = step.before + step.beside
                 rows.append(row | {f"on {ranks}": step.length(ranks) for ranks in RANKS})
     steps = pd.DataFrame(rows)
-    print(f"\nSIMULATED for the globe, from {small.share:.2%} and {large.share:.2%} of its ocean. Seconds:")
+    print(
+        f"\nSIMULATED for the globe at {tiled.step:g}°, from {small.share:.2%} and {large.share:.2%} of its ocean. Seconds:"
+    )
     print(steps.to_string(index=False, float_format="{:.1f}".format))
     totals = steps.drop(columns=["step", "tasks"]).groupby("stage", sort=False).sum()
     totals.loc["all"] = totals.sum()

@@ -79,7 +79,7 @@ def plan(session: Session) -> dict[str, Any]:
         / 1e9,
         "fit_core_hours": sum(tiles) / 3600,
         "core_hours": stages["run"] / 3600,
-        "stage_core_hours": {name: seconds / 3600 for name, seconds in stages.items()},
+        "stage_core_hours": {name: float(seconds) / 3600 for name, seconds in stages.items()},
         "seconds_here": seconds_on(session.backend.size),
         "nodes": nodes,
         "cores_per_node": cores,

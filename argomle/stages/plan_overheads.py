@@ -10,10 +10,10 @@ _MAPPED_VALUE = 1.5e-7  # with its anomaly and error, through a checkpoint into 
 _READ_VALUE = 6e-8  # of maps.nc, as `integrate` reads it
 _SCORED_VALUE = 1.2e-6  # an observation's scores, through a checkpoint into validation.nc
 _DESCRIBED_CELL = 2e-5  # of a channel, in climatology.nc
-_CHANNEL = 0.02  # in each product
+_CHANNEL = 0.03  # in each product
 _FIGURES = 8.0  # of the report
 _FIGURES_OF_VARIABLE = 2.5
-_REPORTED_VALUE = 2e-7  # an observation's scores, for the histograms
+_REPORTED_VALUE = 3e-7  # an observation's scores, for the histograms
 
 
 def ingest_seconds(session: Session) -> float:

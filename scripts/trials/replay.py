@@ -97,9 +97,7 @@ def show_replay(small, large, tiled):
                 row["driver"] = step.before + step.beside
                 rows.append(row | {f"on {ranks}": step.length(ranks) for ranks in RANKS})
     steps = pd.DataFrame(rows)
-    print(
-        f"\nSIMULATED for the globe at {tiled.step:g}°, from {small.share:.2%} and {large.share:.2%} of its ocean. Seconds:"
-    )
+    print(f"\nSIMULATED seconds of the globe at {tiled.step:g}°, from {small.share:.2%} and {large.share:.2%} of it:")
     print(steps.to_string(index=False, float_format="{:.1f}".format))
     totals = steps.drop(columns=["step", "tasks"]).groupby("stage", sort=False).sum()
     totals.loc["all"] = totals.sum()

@@ -5,6 +5,7 @@ only one of those tell them apart.
 """
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 
 _PLACES = 2
 _ROWS = 600  # of a window. A longer record is tried for only some of its years
-_CELLS = 3  # on a side of the larger tile
+_CELLS = 4  # on a side of the larger tile
 _CLOSE = 0.05  # spacings: the side of a tile whose cells all have the same nodes
 _COPIES = 25  # of a window's values, or of a block's matrix, that a process holds at once
 T = TypeVar("T")
@@ -44,7 +45,6 @@ T = TypeVar("T")
 class Pace(NamedTuple):
     """The seconds of a stage."""
 
-    tile: float = 0.0
     node: float = 0.0  # for a unit of `node_seconds`
     unit: float = 0.0  # for a cell, or a profile
 
@@ -62,11 +62,18 @@ def _timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
     return function(*arguments), time.thread_time() - started
 
 
+def _evenly(costs: np.ndarray, count: int) -> np.ndarray:
+    """Indices for equal shares of the cost, cheapest first: each then speaks for as much of it as any other."""
+    order = np.argsort(costs, kind="stable")
+    spent = np.cumsum(costs[order])
+    return np.unique(order[np.searchsorted(spent, (np.arange(count) + 0.5) / count * spent[-1])])
+
+
 def _pace(seconds: Sequence[float], units: Sequence[float], cost: float) -> Pace:
     """From a smaller and a larger tile, whose nodes have that `cost`."""
     each = (seconds[1] - seconds[0]) / max(units[1] - units[0], 1)
     each = float(np.clip(each, 0, seconds[1] / max(units[1], 1)))
-    return Pace(0.0, (seconds[1] - each * units[1]) / cost, each)
+    return Pace((seconds[1] - each * units[1]) / cost, each)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,14 +101,10 @@ class SmallTiles:
         return group, PooledConditioned(group.channels, grid, grid.whole, mapped, fits, self.observed, True, settings)
 
     def _by_cells(self, work: Callable[[PooledGroup, PooledConditioned, np.ndarray], Any]) -> Pace:
-        """What a node's neighbours share with it counts for the tile."""
         work(*self._tile(1, _CLOSE, slice(1)), self.days[:1])  # so that imports and loading are not timed
-        alone = _timed(work, *self._tile(1, _CLOSE, slice(1)), self.days)[1]
         seconds = [_timed(work, *self._tile(cells, _CLOSE), self.days)[1] for cells in (1, _CELLS)]
         pace = _pace(seconds, [1, _CELLS**2], self.cost)
-        count = len(self.fit.nodes)
-        shared = float(np.clip((count * alone - seconds[0]) / max(count - 1, 1), 0, pace.node * self.cost / 2))
-        return Pace(self.years * shared, self.years * (pace.node - shared / self.cost), self.times * pace.unit)
+        return Pace(self.years * pace.node, self.times * pace.unit)
 
     def maps(self, stabiliser: Stabiliser | None) -> Pace:
         def map_tile(group: PooledGroup, conditioned: PooledConditioned, days: np.ndarray) -> None:
@@ -110,7 +113,8 @@ class SmallTiles:
             else:
                 conditioned.map(group.grid.whole, days, group.covariates_at)
 
-        return self._by_cells(map_tile)
+        pace = self._by_cells(map_tile)
+        return pace._replace(node=pace.node * min(1, 2 * self.times / self.years))  # a map of one month needs one year
 
     def members(self) -> Pace:
         return self._by_cells(ensemble.try_tile)
@@ -151,14 +155,17 @@ def _try_place(
     nodes, fitting = _timed(list, fitted)
     years = year_block(observed.profiles.days)
     in_window = years[observed.retained[surroundings.window(lat, lon).rows]]
-    fullest = int(np.unique(in_window, return_counts=True)[1].max(initial=0))
+    held, counts = np.unique(in_window, return_counts=True)
+    fullest = int(counts.max(initial=0))
     paces = {"fit": Pace(node=fitting / cost)}
-    if not nodes:
+    if not nodes or not fullest:
         return Tried(paces, reading, fullest)
-    rows = np.flatnonzero(years <= np.quantile(years, _ROWS / max(len(in_window), _ROWS), method="higher"))
+    tried = _evenly(counts, min(math.ceil(len(held) * _ROWS / counts.sum()), len(held)))
+    rows = np.flatnonzero(np.isin(years, held[tried]))
     part = dataclasses.replace(observed, profiles=observed.profiles.take(rows), covariates=observed.covariates[rows])
-    longer = len(years) / len(rows)
-    times = days[: max(round(len(days) / longer), 1)]
+    longer = counts.sum() / counts[tried].sum()
+    times = days[np.isin(year_block(days), held[tried])]
+    times = times if len(times) else part.profiles.days[:1]
     tiles = SmallTiles(group, fit._replace(nodes=nodes), part, lat, lon, cost, times, longer, len(days) / len(times))
     paces |= {"map": tiles.maps(Stabiliser.of(observations)), "validate": tiles.scores()}
     paces |= {"members": tiles.members(), "shared": tiles.shared_errors()}
@@ -170,8 +177,7 @@ def _try_regions(observations: "IngestedObservations", group: PooledGroup, surve
     settings = group.variants[-1]
     points = np.array(survey.regions(settings))
     rows = region_rows(points, *observations.positions())
-    order = np.argsort(rows, kind="stable")
-    typical = order[np.searchsorted(np.cumsum(rows[order]), rows.sum() / 2)]
+    (typical,) = _evenly(rows, 1)
     where = *region_outline(int(points[typical])), settings.widest_km, observations.path
     observed, reading = _timed(group.observed_near, *where)
     regions, fitting = _timed(fit_region, observed.surroundings(settings), int(points[typical]))
@@ -191,13 +197,9 @@ def measure(
         return Trials([Measured(survey.n_obs, 0, [], {})], count, 0)
     compile_now(config)
     fit, of_regions = _try_regions(observations, group, survey)
-    # Equal shares of the cost, cheapest nodes first: each trial then speaks for as much of the run as any other.
     costs = node_seconds(settings, survey.n_obs)
-    order = np.argsort(costs, kind="stable")
-    spent = np.cumsum(costs[order])
-    chosen = order[np.searchsorted(spent, (np.arange(_PLACES) + 0.5) / _PLACES * spent[-1])].tolist()
     try_place = partial(_try_place, observations, group, fit, survey, days)
-    trials = [tried for _, tried in session.backend.run(try_place, np.unique(survey.points[chosen]).tolist())]
+    trials = [tried for _, tried in session.backend.run(try_place, survey.points[_evenly(costs, _PLACES)].tolist())]
     reading = float(np.mean([tried.reading for tried in trials]))
 
     def pace(name: str) -> Pace:
@@ -213,7 +215,7 @@ def measure(
             if (cells := mapped[tile.cells]).any():
                 corners, weights = group.lattice.corners(*(axis[cells] for axis in grid.centres(tile)))
                 points = group.points_of(tile) if everywhere else corners[weights > 0]
-                amounts = 1, costs[np.isin(survey.points, points)].sum(), units[tile.cells][cells].sum()
+                amounts = costs[np.isin(survey.points, points)].sum(), units[tile.cells][cells].sum()
                 seconds += reading + float(np.dot(pace(name), amounts))
         return seconds
 
@@ -229,7 +231,9 @@ def measure(
     seconds["floats"] = 3 * seconds["validate"] + 4 * sum(tiles)  # three rounds, of which two fit the nodes again
     seconds["validate"] += refits * (of_regions + sum(tiles) + seconds["validate"] / 2)
     side = ensemble.usual_side(config, grid, len(days) * count, config.ensemble.keep)
-    members = over_tiles("members", grid.blocks(side), mapped) + pace("shared").node * spent[-1] + reading * len(blocks)
+    members = (
+        over_tiles("members", grid.blocks(side), mapped) + pace("shared").node * costs.sum() + reading * len(blocks)
+    )
     seconds |= dict.fromkeys(("trends", "integrate", "derive"), members)
     largest = max(tried.fullest_year for tried in trials)
     memory = 8 * _COPIES * max(survey.n_obs.max() * count, 800**2) + 64 * group.tile_side**2 * len(days) * count

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from argomle.stages.observations import IngestedObservations
 
 _PLACES = 2
+_REGIONS = 3  # or as many as are begun within these seconds
+_SECONDS_FOR_REGIONS = 3.0
 _ROWS = 600  # of a window. A longer record is tried for only some of its years
 _CELLS = 4  # on a side of the larger tile
 _CLOSE = 0.05  # spacings: the side of a tile whose cells all have the same nodes
@@ -152,7 +154,7 @@ def _try_place(
     observed, reading = _timed(group.observed_near, *where)
     surroundings = observed.surroundings(fit.settings)
     fitted = (node for one in survey.points[chosen].tolist() for node in fit_nodes(surroundings, fit.regions, one))
-    nodes, fitting = _timed(list, fitted)
+    nodes, fitting = _timed(lambda: list(fitted))
     years = year_block(observed.profiles.days)
     in_window = years[observed.retained[surroundings.window(lat, lon).rows]]
     held, counts = np.unique(in_window, return_counts=True)
@@ -177,12 +179,20 @@ def _try_regions(observations: "IngestedObservations", group: PooledGroup, surve
     settings = group.variants[-1]
     points = np.array(survey.regions(settings))
     rows = region_rows(points, *observations.positions())
-    (typical,) = _evenly(rows, 1)
-    where = *region_outline(int(points[typical])), settings.widest_km, observations.path
-    observed, reading = _timed(group.observed_near, *where)
-    regions, fitting = _timed(fit_region, observed.surroundings(settings), int(points[typical]))
-    seconds = len(group.variants) * fitting * rows.sum() / max(rows[typical], 1) + reading * len(points)
-    return Fit(settings, regions, []), seconds
+    loading = []
+    fitting = 0.0
+    sampled = 0
+    for tried in np.roll(_evenly(rows, _REGIONS), -1).tolist():  # the middle one first
+        where = *region_outline(int(points[tried])), settings.widest_km, observations.path
+        observed, reading = _timed(group.observed_near, *where)
+        regions, spent = _timed(fit_region, observed.surroundings(settings), int(points[tried]))
+        loading.append(reading)
+        fitting += spent
+        sampled += rows[tried]
+        if fitting > _SECONDS_FOR_REGIONS:
+            break
+    seconds = len(group.variants) * fitting * rows.sum() / max(sampled, 1) + np.mean(loading) * len(points)
+    return Fit(settings, regions, []), float(seconds)
 
 
 def measure(
@@ -231,9 +241,8 @@ def measure(
     seconds["floats"] = 3 * seconds["validate"] + 4 * sum(tiles)  # three rounds, of which two fit the nodes again
     seconds["validate"] += refits * (of_regions + sum(tiles) + seconds["validate"] / 2)
     side = ensemble.usual_side(config, grid, len(days) * count, config.ensemble.keep)
-    members = (
-        over_tiles("members", grid.blocks(side), mapped) + pace("shared").node * costs.sum() + reading * len(blocks)
-    )
+    members = over_tiles("members", grid.blocks(side), mapped)
+    members += pace("shared").node * costs.sum() + reading * len(blocks)
     seconds |= dict.fromkeys(("trends", "integrate", "derive"), members)
     largest = max(tried.fullest_year for tried in trials)
     memory = 8 * _COPIES * max(survey.n_obs.max() * count, 800**2) + 64 * group.tile_side**2 * len(days) * count

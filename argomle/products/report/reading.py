@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -16,6 +17,7 @@ from argomle.field.levels import Layer, Level, axis_of
 from argomle.products.provenance import check_format
 from argomle.products.report.parts import units_of
 
+_CACHED_BYTES = 2**21  # of each variable that is read. By default it is up to 64 MB, and a report reads dozens
 SILENT = 0.9  # the prior's share above which the data have said next to nothing
 
 
@@ -29,7 +31,12 @@ class Product:
     def open(cls, path: Path) -> "Product":
         """Values are read only as they are asked for."""
         options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
-        data = xr.open_dataset(path, engine="netcdf4", drop_variables=["direction", "float_id"], **options)
+        usual = netCDF4.get_chunk_cache()
+        netCDF4.set_chunk_cache(_CACHED_BYTES)
+        try:
+            data = xr.open_dataset(path, engine="netcdf4", drop_variables=["direction", "float_id"], **options)
+        finally:
+            netCDF4.set_chunk_cache(*usual)
         try:
             check_format(path, int(data.attrs["argomle_format"]))
         except Exception:

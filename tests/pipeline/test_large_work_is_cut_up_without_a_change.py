@@ -1,0 +1,45 @@
+"""What only a large run meets, brought about in a small one."""
+
+import numpy as np
+import pytest
+
+from argomle.cluster.backend import Serial
+from argomle.config import load_config
+from argomle.field.grid import Tile
+from argomle.runner import session as sessions
+from argomle.runner.checkpoints import Result, Store
+from argomle.runner.tasks import Task
+from argomle.stages import scores
+
+
+def test_a_crowded_tile_is_cut_until_its_scores_fit():
+    counts = np.random.default_rng(0).poisson(400, (12, 11))
+    counts[3, 4] = 20_000
+    parts = scores.split_for_scores({Tile(0, 0, 12, 11): 6.0}, counts, channels=116)
+    covered = np.zeros(counts.shape, int)
+    for tile in parts:
+        covered[tile.cells] += 1
+        assert 116 * counts[tile.cells].sum() <= 1_500_000 or tile == Tile(3, 4, 1, 1)
+    assert (covered == 1).all()
+    assert sum(parts.values()) == pytest.approx(6, rel=0.01)
+
+
+def test_workers_find_the_damaged_checkpoints(tmp_path, monkeypatch):
+    monkeypatch.setattr(sessions, "_WORTH_CHECKERS", 1)
+    config = load_config({"input": {"paths": ["none.csv"]}, "output": str(tmp_path)})
+    store = Store(tmp_path, {"made": "here"}, config)
+    made = []
+
+    def make(number):
+        made.append(number)
+        return Result({"x": (("row",), np.arange(9.0) + number)})
+
+    backend = Serial()
+    backend.name, backend.size = "mpi", 3
+    session = sessions.Session(config, backend)
+    tasks = [Task(store, str(number), make, (number,)) for number in range(7)]
+    session.run("first", "", tasks)
+    store.path("2").write_bytes(store.path("2").read_bytes()[:-1] + b"x")
+    store.path("6").unlink()
+    session.run("again", "", tasks)
+    assert made == [*range(7), 2, 6]

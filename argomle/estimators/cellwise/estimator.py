@@ -107,7 +107,7 @@ class Cellwise(Estimator[CellwiseGroup]):
             picked = np.unique(np.linspace(0, len(levels) - 1, _TRIED).round().astype(int))
             likes += [levels[picked[np.abs(picked - number).argmin()]] for number in range(len(levels))]
         tried = {level.name: level for level in likes}
-        places = max(5, _PLACES // len(tried))
+        places = max(3, _PLACES // len(tried))
         jobs = [(level, self.observations.path, land, places, days) for level in tried.values()]
         measured = {level.name: result for (level, *_), result in session.backend.run(measure, jobs)}
         largest = largest_exact(self.config, max(result.largest for result in measured.values()))

@@ -90,11 +90,11 @@ def check_floats(
     variables = dict.fromkeys(channel.variable for channel in channels)
     set_aside = np.zeros(len(floats.ids), bool)
     for _ in range(_MOST_ROUNDS):
+        series: list[FloatSeries] = []
+        check = FloatCheck(series)  # which frees that of the last round
         residuals = residuals_without(floats.ids[set_aside])
-        series = []
         for variable in variables:
             series += _Evidence(profiles, floats, channels, variable, residuals, set_aside).judge(false_discovery_rate)
-        check = FloatCheck(series)
         suspect = np.isin(floats.ids, [one.float_id for one in check.suspects])
         if np.array_equal(suspect, set_aside):
             break
@@ -139,8 +139,8 @@ class _Evidence:
         # A lone spike is no part of a float's offset, but errors that go on are.
         faulty = np.isin(floats.number, [number for number, day in self.gross_since.items() if np.isfinite(day)])
         dropped = screened & ~np.outer(faulty, [channel.variable == variable for channel in channels])
-        cleaned = residuals._replace(value=np.where(dropped, np.nan, residuals.value))
-        self.offsets = profile_offsets(profiles, floats.number, cleaned, chosen, ~faulty & ~set_aside[floats.number])
+        trusted = ~faulty & ~set_aside[floats.number]
+        self.offsets = profile_offsets(profiles, floats.number, residuals._replace(gross=dropped), chosen, trusted)
 
     def judge(self, false_discovery_rate: float) -> list[FloatSeries]:
         tracks = {number: track for number in self.gross_since if len((track := self._track(number)).days)}

@@ -80,14 +80,21 @@ def _is_temperature(variable: str) -> bool:
 def profile_offsets(
     profiles: Profiles, floats: np.ndarray, residuals: Residuals, chosen: ChosenChannels, trusted: np.ndarray
 ) -> Offsets:
-    """`floats` numbers each profile's float from 0. Only `trusted` profiles teach the covariance between channels."""
+    """`floats` numbers each profile's float from 0. Only `trusted` profiles teach the covariance between channels.
+
+    The residuals that are marked as gross are left out.
+    """
     columns = [*chosen.measured, *chosen.given]
-    variance = residuals.variance[:, columns]
-    deviation = np.sqrt(np.where(variance > 0, variance, np.nan))
-    scaled = residuals.value[:, columns] / deviation
     is_measured = np.arange(len(columns)) < len(chosen.measured)
-    effect = is_measured / deviation  # of an offset of 1, on `scaled`
-    usable = np.isfinite(scaled[:, is_measured]).any(axis=1)
+    is_known = np.isfinite(residuals.value) & (residuals.variance > 0) & ~residuals.gross
+    usable = is_known[:, chosen.measured].any(axis=1)
+
+    def deviations(rows: np.ndarray) -> np.ndarray:
+        entries = np.ix_(rows, columns)
+        return np.sqrt(np.where(is_known[entries], residuals.variance[entries], np.nan), dtype=float)
+
+    def scaled(rows: np.ndarray) -> np.ndarray:
+        return np.asarray(residuals.value[np.ix_(rows, columns)] / deviations(rows))
 
     places = _on_unit_sphere(profiles.lat, profiles.lon)
     teachers = np.flatnonzero(usable & trusted)
@@ -99,7 +106,8 @@ def profile_offsets(
         count = min(_NEIGHBOURS + own_teachers[number], len(teachers))
         nearest = teachers[np.atleast_1d(tree.query(places[rows].mean(axis=0), count)[1])] if count else teachers
         others = nearest[floats[nearest] != number][:_NEIGHBOURS]
-        offsets.value[rows], offsets.error[rows] = least_squares(scaled[rows], effect[rows], covariance(scaled[others]))
+        effect = is_measured / deviations(rows)  # of an offset of 1, on what is scaled
+        offsets.value[rows], offsets.error[rows] = least_squares(scaled(rows), effect, covariance(scaled(others)))
     return offsets
 
 

@@ -16,7 +16,7 @@ class Profiles(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """Each is (profile, channel), with NaN where there is no value."""
+    """Each is (profile, channel), with NaN where there is no value. On the globe they are large: copy none."""
 
     value: np.ndarray  # the measurement, less its prediction from the other floats
     variance: np.ndarray  # as the model predicts it

@@ -58,7 +58,9 @@ def regional_series(field: np.ndarray, areas: np.ndarray, drawn: np.ndarray, fre
         cells = np.flatnonzero(ever)
         series = field.reshape(len(field), -1)
         parts = np.array_split(cells, 1 + len(cells) * len(field) // _VALUES_AT_ONCE)
-        mean = region.weighted_mean([region.sums(series[:, part].T, areas.ravel()[part] / area) for part in parts])
+        mean = region.weighted_mean(
+            [region.sums(series[:, part].T.astype(float), areas.ravel()[part] / area) for part in parts]
+        )
     errors, of_chance = np.where(np.isnan(mean)[:, None], np.nan, drawn)
     share = cover / (areas.sum() or np.nan)
     usual = float(np.median(freedom[ever])) if area else np.nan

@@ -174,15 +174,26 @@ def name_bounds_as_coordinates(file: Any) -> None:
 
 
 def level_pieces(
-    grid: Grid, variable: str, fields: Sequence[Field], level: Level, number: int, arrays: Mapping[str, np.ndarray]
+    grid: Grid,
+    variable: str,
+    fields: Sequence[Field],
+    level: Level,
+    number: int,
+    arrays: Mapping[str, np.ndarray],
+    first: int = 0,
 ) -> Iterator[Piece]:
-    """Of the level that is the variable's `number`th, from its `arrays` by suffix."""
+    """Of the level that is the variable's `number`th, from its `arrays` by suffix.
+
+    They may begin at the index `first` of their leading dimension. The fields that have none go with index 0.
+    """
     for field in fields:
+        if first and not field.leading:
+            continue
         dims = _dims(field, level)
         values = arrays[field.suffix].astype(field.dtype)
         if axis_of(level):
             values = values[..., None, :, :]
-        start = tuple(number if dim == axis_of(level) else 0 for dim in dims)
+        start = tuple({axis_of(level): number, field.leading: first}.get(dim, 0) for dim in dims)
         yield Piece(variable + field.suffix, start, values, _chunk(grid, dims), conventions.fill_value(field.dtype))
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,8 @@ OUTSIDE_DATA_ATTRIBUTES = {
     "flag_values": np.arange(2, dtype="i1"),
     "flag_meanings": "within outside",
 }
+_MOST_IN_DOUBLE = 50_000_000  # values
+_READ_AT_ONCE = 5_000_000
 
 
 class Stored(NamedTuple):
@@ -113,9 +116,17 @@ def read_within_data(path: Path, name: str, level: int, rows: slice = slice(None
 
 
 def read_field(path: Path, name: str, level: int, rows: slice = slice(None)) -> np.ndarray:
-    """(time, lat, lon) at one level, on some rows of latitude, with NaN for no value."""
+    """(time, lat, lon) at one level, on some rows of latitude, with NaN for no value.
+
+    A very large one stays in the file's single precision.
+    """
     with _opened(path) as file:
         field = file[name]
-        values = np.ma.filled((field[:, level, rows] if field.ndim == 4 else field[:, rows]).astype(float), np.nan)
-    values[np.isinf(values)] = np.nan
+        times, *_, height, width = field.shape
+        shape = times, len(range(height)[rows]), width
+        values = np.empty(shape, float if math.prod(shape) <= _MOST_IN_DOUBLE else field.dtype)
+        step = max(_READ_AT_ONCE // max(shape[1] * width, 1), 1)
+        for period in (slice(first, first + step) for first in range(0, times, step)):
+            part = np.ma.filled(field[period, level, rows] if field.ndim == 4 else field[period, rows], np.nan)
+            values[period] = np.where(np.isinf(part), np.nan, part)
     return values

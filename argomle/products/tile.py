@@ -107,8 +107,8 @@ def read_rows(path: Path, low: float, high: float) -> tuple[dict[str, np.ndarray
         return {name: _native(file.variables[name].data[rows]) for name in file.variables}, first
 
 
-def read_slice(path: Path, index: int) -> Checkpoint:
-    """One index of every array's first dimension. The rest is not read, so the checksum is not looked at."""
+def read_slice(path: Path, index: int | tuple[int | slice, ...]) -> Checkpoint:
+    """The same `index` of every array. The rest is not read, so the checksum is not looked at."""
     with netcdf_file(path, mmap=True) as file:
         attributes = _attributes(path, file)
         return Checkpoint({name: _native(file.variables[name].data[index]) for name in file.variables}, attributes)

@@ -69,7 +69,7 @@ class Store:
             return found
         raise self._lost(name)
 
-    def read_slice(self, name: str, index: int) -> Checkpoint:
+    def read_slice(self, name: str, index: int | tuple[int | slice, ...]) -> Checkpoint:
         """One index of every array's first dimension. `session.run` has looked at the checksum, once for them all."""
         if not self.has_arrived(name):
             raise self._lost(name)
@@ -129,7 +129,7 @@ class MemoryStore(Store):
         found = self.held.get(name)
         return found and Checkpoint({key: values.copy() for key, values in found.arrays.items()}, found.attributes)
 
-    def read_slice(self, name: str, index: int) -> Checkpoint:
+    def read_slice(self, name: str, index: int | tuple[int | slice, ...]) -> Checkpoint:
         if name not in self.held:
             raise self._lost(name)
         arrays, attributes = self.held[name]

@@ -1,6 +1,7 @@
 """What the stages that work on the fitted channels have in common."""
 
 import abc
+import itertools
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -24,7 +25,7 @@ from argomle.runner.merging import fill
 from argomle.runner.session import Session
 from argomle.runner.stage import Stage
 from argomle.runner.tasks import Task
-from argomle.stages.groups import FitGroup, Use
+from argomle.stages.groups import EVERY_TIME, FitGroup, Use
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.up_to_date import stored
 
@@ -113,17 +114,27 @@ class GridStage(LevelStage):
         levels = {name: self.observations.verticals[channel.variable] for name, channel in one_of_each.items()}
         return levels, {name: self.describe(channel) for name, channel in one_of_each.items()}
 
-    def _pieces(self, channel: Channel) -> Iterator[Piece]:
+    def periods(self) -> list[slice]:
+        """Of the leading dimension: a channel is written in these parts, to bound the memory."""
+        return [EVERY_TIME]
+
+    def fields_in(self, channel: Channel, period: slice) -> Fields:
+        """A stage that has several `periods` gives its `fields` for one."""
+        return self.fields(channel)
+
+    def _pieces(self, part: tuple[Channel, slice]) -> Iterator[Piece]:
+        channel, period = part
         number = self.observations.verticals[channel.variable].index(channel.level)
         grid = self.observations.grid
-        return level_pieces(grid, channel.prefix, self.describe(channel), channel.level, number, self.fields(channel))
+        fields = self.fields_in(channel, period)
+        return level_pieces(grid, channel.prefix, self.describe(channel), channel.level, number, fields, period.start)
 
     def write(self) -> None:
         levels, described = self._contents()
         with atomic(self.path) as path:
             grid = self.observations.grid
             create_grid_file(path, grid, levels, self.axes(), described, self.attributes(), self.extras())
-            fill(self.session, self.product, path, self._pieces, self.channels)
+            fill(self.session, self.product, path, self._pieces, list(itertools.product(self.channels, self.periods())))
             append_tables(path, self.tables)
 
     def result(self) -> "xarray.Dataset":

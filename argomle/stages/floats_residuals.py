@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -37,11 +38,16 @@ class FloatResiduals:
     def __init__(self, stage: LevelStage, channels: Sequence[Channel], table: ProfileTable) -> None:
         self.stage = stage
         self.channels = list(channels)
-        self.table = table
+        # On the globe all these are large, so they are in single precision. The values count from their middle.
+        self._middles = np.array([_middle(values) for values in table.values.T])
+        departures = np.subtract(table.values, self._middles, out=np.empty(table.values.shape, np.float32))
+        self.table = table._replace(values=departures)
         self.groups = [group for group in stage.groups if set(group.channels) & set(channels)]
         self.stores: list[Store] = []  # those that have been used
-        self._before: Residuals | None = None  # of the last round
-        self._screened = np.zeros(table.values.shape, bool)  # in any round: a withheld float may escape the screen
+        # Each round overwrites what it can. That also keeps a suspect with no neighbour left from being cleared.
+        shape = table.values.shape
+        self._residuals = Residuals(*np.full((2, *shape), np.nan, np.float32), np.zeros(shape, bool))
+        self._screened = np.zeros(shape, bool)  # in any round: a withheld float may escape the screen
 
     @property
     def profiles(self) -> Profiles:
@@ -75,37 +81,37 @@ class FloatResiduals:
     def without(self, withheld: np.ndarray) -> Residuals:
         """When the floats `withheld` take no part in any prediction."""
         self.score(withheld)
-        shape = self.table.values.shape
-        residuals = Residuals(np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, bool))
+        residuals = self._residuals
+        is_scored = np.zeros(residuals.gross.shape, bool)
         half_widths = np.full(len(self.channels), NormalDist().inv_cdf((1 + _COVERAGE) / 2))
         for group in self.groups:
-            joined = join_rows(self._store(group, withheld).read, tiles_to_score(self.stage.observations, group))
-            if not joined:
-                continue
-            rows = positions_in(self.table.profile, group.profile_ids(joined["row"]))
-            for column, (value, variance, pit) in zip(self._columns(group), joined["scores"], strict=True):
-                residuals.value[rows[rows >= 0], column] = value[rows >= 0]
-                residuals.variance[rows[rows >= 0], column] = variance[rows >= 0]
+            store = self._store(group, withheld)
+            tiles = tiles_to_score(self.stage.observations, group)
+            for number, column in enumerate(self._columns(group)):
+                joined = join_rows(partial(store.read_slice, index=number), tiles)
+                if not joined:
+                    break
+                rows = positions_in(self.table.profile, group.profile_ids(joined["row"]))
+                value, variance, pit = joined["scores"]
+                known = (rows >= 0) & ~np.isnan(value)
+                residuals.value[rows[known], column] = value[known]
+                residuals.variance[rows[known], column] = variance[known]
+                is_scored[rows[known], column] = True
                 half_widths[column] = _half_width(value, variance, pit) or half_widths[column]
-            del joined, value, variance, pit  # they are as large as the residuals
-        self._predict_the_rest(residuals, withheld, half_widths)
-        if self._before:  # this also keeps a suspect that has no neighbour left from being cleared
-            lost = np.isnan(residuals.value)
-            for now, before in zip(residuals, self._before, strict=True):
-                now[lost] = before[lost]
-        self._before = residuals
+        residuals.gross[is_scored] = False
+        self._predict_the_rest(~is_scored, withheld, half_widths)
         self._screened |= residuals.gross
-        is_far_off = np.square(residuals.value) > _SCREENED_SD**2 * residuals.variance
+        columns = zip(residuals.value.T, residuals.variance.T, strict=True)
+        is_far_off = np.column_stack([np.abs(value) > _SCREENED_SD * np.sqrt(variance) for value, variance in columns])
         return residuals._replace(gross=self._screened & (residuals.gross | is_far_off))
 
-    def _predict_the_rest(self, residuals: Residuals, withheld: np.ndarray, half_widths: np.ndarray) -> None:
-        """In place. `half_widths` are those of each channel's intervals, in the scores' standard deviations."""
+    def _predict_the_rest(self, lacking: np.ndarray, withheld: np.ndarray, half_widths: np.ndarray) -> None:
+        """`half_widths` are those of each channel's intervals, in the scores' standard deviations."""
         table = self.table
-        lacking = np.isfinite(table.values) & np.isnan(residuals.value) & (table.floats >= 0)[:, None]
-        if self._before:  # a sound float's screened values are few, and keep their residuals
-            lacking &= (
-                np.isnan(self._before.value) | ((table.profile == NEW) | np.isin(table.floats, withheld))[:, None]
-            )
+        residuals = self._residuals
+        lacking &= np.isfinite(table.values) & (table.floats >= 0)[:, None]
+        # A sound float's screened values are few, and keep the residuals that they have.
+        lacking &= np.isnan(residuals.value) | ((table.profile == NEW) | np.isin(table.floats, withheld))[:, None]
         tasks: list[Task] = []
         results = []
         for group in self.groups:
@@ -126,11 +132,11 @@ class FloatResiduals:
         for group, store, tiles in results:
             joined = join_rows(store.read, tiles)
             for column, predicted in zip(self._columns(group), joined.get("predicted", ()), strict=False):
-                wanted = lacking[joined["row"], column]
+                wanted = lacking[joined["row"], column] & ~np.isnan(predicted[0])
                 rows = joined["row"][wanted]
                 value, error, half_width = predicted[:, wanted]
                 variance = (half_width / half_widths[column]) ** 2 + self._added_variance(column, rows, error)
-                residual = table.values[rows, column] - value
+                residual = table.values[rows, column] - (value - self._middles[column])
                 residuals.value[rows, column] = residual
                 residuals.variance[rows, column] = variance
                 residuals.gross[rows, column] = np.abs(residual) > gross_sd[rows] * np.sqrt(variance)
@@ -142,6 +148,11 @@ class FloatResiduals:
         if not growth:
             return 0.0
         return growth.at(observations.grid, self.table.lat[rows], self.table.lon[rows]).added_deviation(error) ** 2
+
+
+def _middle(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.median(known)) if len(known) else 0.0
 
 
 def _half_width(residual: np.ndarray, variance: np.ndarray, pit: np.ndarray) -> float | None:
@@ -160,7 +171,7 @@ def _score_tile(conditioned: Conditioned, withheld: np.ndarray, channels: list[i
     scores = np.hstack([np.array([part.residual[0], part.variance[0], part.pit[0]])[..., channels] for part in parts])
     return Result(
         {
-            "row": (("row",), profile.astype(np.int32)),
+            "row": (("channel", "row"), np.tile(profile.astype(np.int32), (len(channels), 1))),  # each is read alone
             "scores": (("channel", "score", "row"), np.ascontiguousarray(scores.transpose(2, 0, 1))),
         }
     )

@@ -30,6 +30,8 @@ from argomle.stages.levels import ChannelInputs
 SURVEY = "survey"  # the checkpoint that comes before an ensemble's tiles
 Load = Callable[[], Conditioned]
 
+EVERY_TIME = slice(0, None)
+
 
 class Use(enum.Enum):
     """What a finished fit is wanted for."""
@@ -231,11 +233,11 @@ class FitGroup(abc.ABC):
             }
         )
 
-    def reader(self, store: Store, channel: Channel) -> ReadTile:
-        """What reads one channel of such a checkpoint, and no more of it."""
-        if len(self.inputs) == 1:
-            return store.read
-        return partial(store.read_slice, index=self.channels.index(channel))
+    def reader(self, store: Store, channel: Channel, period: slice = EVERY_TIME) -> ReadTile:
+        """What reads one channel of such a checkpoint, and no more of it. A `period` cuts the arrays' first axis."""
+        if len(self.inputs) > 1:
+            return partial(store.read_slice, index=(self.channels.index(channel), period))
+        return store.read if period == EVERY_TIME else partial(store.read_slice, index=(period,))
 
     def map_tile(self, conditioned: Conditioned, tile: Tile, days: np.ndarray) -> Result:
         return self.packed_map(conditioned.map(tile, days, self.covariates_at))
@@ -249,10 +251,10 @@ class FitGroup(abc.ABC):
             ]
         )
 
-    def read_map(self, store: Store, channel: Channel, days: np.ndarray) -> Mapped:
-        """One channel's maps, from what `map_tile` has made. Their last axis has length 1."""
-        mapped = Mapped(*np.full((len(Mapped._fields), len(days), *self.grid.shape), np.nan))
-        paste_tiles(self.reader(store, channel), self.tiles(), mapped._asdict())
+    def read_map(self, store: Store, channel: Channel, days: np.ndarray, period: slice = EVERY_TIME) -> Mapped:
+        """One channel's maps in a `period` of the days, from what `map_tile` has made. Their last axis has length 1."""
+        mapped = Mapped(*np.full((len(Mapped._fields), len(days[period]), *self.grid.shape), np.nan))
+        paste_tiles(self.reader(store, channel, period), self.tiles(), mapped._asdict())
         return Mapped(*(values[..., None] for values in mapped))
 
 

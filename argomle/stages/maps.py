@@ -24,13 +24,15 @@ from argomle.runner.tasks import Task
 from argomle.stages import own_units, sizes
 from argomle.stages.base import GridStage, tile_tasks
 from argomle.stages.fresh_products import note_on_replacing_maps
-from argomle.stages.groups import FitGroup, Use
+from argomle.stages.groups import EVERY_TIME, FitGroup, Use
 from argomle.stages.observations import IngestedObservations
 from argomle.stages.outside_data import describe_outside, growth_on_grid, outside_times
 from argomle.stages.stable import STABILISED, Stabiliser, WaterColumn, describe_stability
 from argomle.stages.update_plan import UpdatePlan
 from argomle.stages.user_files import read_covariates_at_cells
 from argomle.stages.water import notes_on_depth
+
+_MOST_VALUES = 10_000_000  # of a field, that are written at once: 144 months of the globe at 1°
 
 
 def map_times(config: Config, span: tuple[float, float]) -> np.ndarray:
@@ -117,11 +119,20 @@ class Map(GridStage):
         """The mapped field or another of its `fields`, (time, lat, lon), from the tiles."""
         return self.fields(channel)[suffix]
 
+    def periods(self) -> list[slice]:
+        grid = self.observations.grid
+        times = max(_MOST_VALUES // (grid.n_lat * grid.n_lon), 1)
+        periods = [slice(first, first + times) for first in range(0, len(self.days), times)]
+        return periods if len(periods) > 1 else [EVERY_TIME]
+
     def fields(self, channel: Channel) -> Fields:
+        return self.fields_in(channel, EVERY_TIME)
+
+    def fields_in(self, channel: Channel, period: slice) -> Fields:
         group = self.mapped_by[channel]
-        mapped = own_units.read_map(group, self.stores[group.work], channel, self.days)
+        mapped = own_units.read_map(group, self.stores[group.work], channel, self.days, period)
         error = mapped.error
-        if growth := growth_on_grid(self.observations, channel, self.days):
+        if growth := growth_on_grid(self.observations, channel, self.days[period]):
             error = np.hypot(error, growth.added_deviation(error))
         return {
             "": mapped.value,

@@ -60,9 +60,9 @@ def _variances(group: FitGroup, channel: Channel) -> Variances:
     return group.variances(channel) if group.inputs_of(channel).is_logarithmic else _NO_VARIANCES
 
 
-def read_map(group: FitGroup, store: Store, channel: Channel, days: np.ndarray) -> Mapped:
+def read_map(group: FitGroup, store: Store, channel: Channel, days: np.ndarray, period: slice) -> Mapped:
     """One channel's maps, each (time, lat, lon)."""
-    mapped = Mapped(*(values[..., 0] for values in group.read_map(store, channel, days)))
+    mapped = Mapped(*(values[..., 0] for values in group.read_map(store, channel, days, period)))
     return scale_of(group.inputs_of(channel)).mapped(mapped, _variances(group, channel))
 
 

@@ -38,7 +38,7 @@ from argomle.products.gridfile import Field
 from argomle.products.tile import Variables
 from argomle.runner.checkpoints import Result, Store
 from argomle.runner.merging import paste_tiles
-from argomle.stages.groups import SURVEY, FitGroup, LeftOut, Load, Progress, Use
+from argomle.stages.groups import EVERY_TIME, SURVEY, FitGroup, LeftOut, Load, Progress, Use
 
 LOADINGS = "loadings"  # in a survey
 
@@ -152,10 +152,10 @@ class CellwiseGroup(FitGroup):
         dims = ("time", "lat", "lon")
         return Result({"anomaly": (dims, kriged.value), "error": (dims, kriged.error)})
 
-    def read_map(self, store: Store, channel: Channel, days: np.ndarray) -> Mapped:
-        kriged = Kriged(*np.full((2, len(days), *self.grid.shape), np.nan))
-        paste_tiles(store.read, self.tiles(), {"anomaly": kriged.value, "error": kriged.error})
-        return with_mean(self.model(), kriged, days)
+    def read_map(self, store: Store, channel: Channel, days: np.ndarray, period: slice = EVERY_TIME) -> Mapped:
+        kriged = Kriged(*np.full((2, len(days[period]), *self.grid.shape), np.nan))
+        paste_tiles(self.reader(store, channel, period), self.tiles(), {"anomaly": kriged.value, "error": kriged.error})
+        return with_mean(self.model(), kriged, days[period])
 
 
 class GivenGroup(CellwiseGroup):

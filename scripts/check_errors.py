@@ -117,7 +117,9 @@ def model(arguments):
     config, maps = mapped(arguments, "model", settings | {"regions": boxes((-60, 60), (-180, 180), sizes)})
     truth = truth.assign_coords(lon=(truth.lon + 180) % 360 - 180).sortby("lon").astype(float)
     truth = truth.interp(lat=maps.lat, lon=maps.lon).fillna(truth.interp(lat=maps.lat, lon=maps.lon, method="nearest"))
-    truth = truth.sel(time=maps.time, method="nearest").transpose("time", "lat", "lon").values
+    # The field was sampled between its months linearly. A day's difference shows, where the seasons are strong.
+    times = np.clip(maps.time.values, *truth.time.values[[0, -1]])
+    truth = truth.interp(time=times).transpose("time", "lat", "lon").values
     lacking = np.isfinite(maps[arguments.variable].values.reshape(truth.shape)) & np.isnan(truth)
     truth[lacking] = maps[arguments.variable].values.reshape(truth.shape)[lacking]
     print(f"{lacking[0].sum()} mapped cells have no truth, and count as having no error")

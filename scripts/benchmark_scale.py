@@ -27,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import yaml
-from trials.replay import Run, show_replay
+from trials.replay import CHAIN, Run, show_replay
 
 from argomle.argo.gdac_writer import write_float
 from argomle.argo.simulate import CYCLE_DAYS, Float, Scenario, drift
@@ -174,12 +174,16 @@ def as_run(folder):
 
 
 def replay(folder, run):
-    """From the largest box at 1° and Argo's density, and the largest that is under a third of it."""
-    boxes = [box for box in map(as_run, folder.glob("run-1x-1deg-*")) if "run" in box.journals]
-    boxes.sort(key=lambda box: box.share)
-    smaller = [box for box in boxes if box.share < boxes[-1].share / 3]
-    if smaller:
-        show_replay(smaller[-1], boxes[-1], boxes[-1] if run.step == 1 else run)
+    """Each stage from the largest box at 1° and Argo's density that has had it, and the largest under a third of it."""
+    boxes = sorted(map(as_run, folder.glob("run-1x-1deg-*")), key=lambda box: box.share)
+    sources = {}
+    for stage in CHAIN:
+        with_stage = [box for box in boxes if stage in box.journals]
+        smaller = [box for box in with_stage if box.share < with_stage[-1].share / 3]
+        if smaller and (run.step == 1 or stage in run.journals):
+            sources[stage] = smaller[-1], with_stage[-1], with_stage[-1] if run.step == 1 else run
+    if sources:
+        show_replay(sources)
     else:
         print("\nThe replay needs two boxes at 1°, one over three times the other. Run those, and then this again.")
 

@@ -87,17 +87,18 @@ def starting():
     return Step(usage.ru_utime + usage.ru_stime, 0, np.empty(0), np.empty(0))
 
 
-def show_replay(small, large, tiled):
+def show_replay(sources):
+    """For each stage: the three runs that `on_the_globe` takes."""
     start = starting()
     rows = []
-    for stage in CHAIN:
-        if all(stage in run.journals for run in (small, large, tiled)):
-            for name, step in [("starting", start), *on_the_globe(small, large, tiled, stage)]:
-                row = {"stage": stage, "step": name, "tasks": len(step.seconds), "work": step.work}
-                row["driver"] = step.before + step.beside
-                rows.append(row | {f"on {ranks}": step.length(ranks) for ranks in RANKS})
+    for stage, (small, large, tiled) in sources.items():
+        print(f"{stage} at {tiled.step:g}°: from {small.share:.2%} and {large.share:.2%} of the ocean")
+        for name, step in [("starting", start), *on_the_globe(small, large, tiled, stage)]:
+            row = {"stage": stage, "step": name, "tasks": len(step.seconds), "work": step.work}
+            row["driver"] = step.before + step.beside
+            rows.append(row | {f"on {ranks}": step.length(ranks) for ranks in RANKS})
     steps = pd.DataFrame(rows)
-    print(f"\nSIMULATED seconds of the globe at {tiled.step:g}°, from {small.share:.2%} and {large.share:.2%} of it:")
+    print("\nSIMULATED seconds of the globe:")
     print(steps.to_string(index=False, float_format="{:.1f}".format))
     totals = steps.drop(columns=["step", "tasks"]).groupby("stage", sort=False).sum()
     totals.loc["all"] = totals.sum()

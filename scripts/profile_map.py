@@ -1,13 +1,14 @@
 #!/usr/bin/env python
 """Where the time of `map` goes under `pooled`, and its arithmetic as a share of sgemm's rate.
 
-    profile_map.py CONFIG        of a finished `run`; its maps are made again
+    profile_map.py CONFIG        of a finished `run`. Its maps are deleted, and made again
 
 The arithmetic is that of the factorisations, the triangular solves and the products with the targets. The covariances'
 own exponentials are timed with them, and not counted.
 """
 
 import collections
+import shutil
 import signal
 import sys
 import time
@@ -15,6 +16,7 @@ import time
 import numpy as np
 
 import argomle
+from argomle.cli import app
 from argomle.gp.solvers.simd.factor_arrays import SOLVE
 from argomle.gp.solvers.simd.matrices import Factors
 from argomle.pooled.kriging import NodeKriging
@@ -78,11 +80,16 @@ if __name__ == "__main__":
         Factors, "_substitute", lambda factors, step, given: factors._size**2 * given.shape[1] * (1 + (step == SOLVE))
     )
     count(NodeKriging, "_add", of_products)
+    config = argomle.load_config(sys.argv[1])
+    output = config.resolve(config.output)
+    (output / "maps.nc").unlink(missing_ok=True)
+    for folder in output.glob("work/pooled/map-*"):
+        shutil.rmtree(folder)
     rate = sgemm_rate()
     signal.signal(signal.SIGPROF, sample)
     clock[0] = time.process_time()
     signal.setitimer(signal.ITIMER_PROF, 0.004, 0.004)
-    argomle.map(sys.argv[1], ["run.workers=1"], overwrite=True)
+    app(["map", sys.argv[1], "--set", "run.workers=1"], standalone_mode=False)
     signal.setitimer(signal.ITIMER_PROF, 0)
     whole = seconds.total()
     print(f"{whole:.1f} s, at {flops.total() / whole / rate:.0%} of sgemm's {rate / 1e9:.0f} GFLOP/s")

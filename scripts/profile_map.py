@@ -75,7 +75,7 @@ def sgemm_rate():
 
 if __name__ == "__main__":
     count(Factors, "_factorise", lambda factors, *_: factors._size**3 / 3)
-    count(Factors, "inverses", lambda factors, *_: factors._size**3 / 3)
+    count(Factors, "inverses", lambda factors, *_, **__: factors._size**3 / 3)
     count(
         Factors, "_substitute", lambda factors, step, given: factors._size**2 * given.shape[1] * (1 + (step == SOLVE))
     )

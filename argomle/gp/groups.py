@@ -75,6 +75,11 @@ class Groups:
         extended = np.concatenate([factors, np.zeros(self._width)], dtype=squares.dtype)
         return squares * np.lib.stride_tricks.sliding_window_view(extended, self._width)[self._own_starts]
 
+    def among(self, squares: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The matrix at some rows, and the same columns."""
+        starts = self._own_starts[rows]
+        return np.where(starts[:, None] == starts, squares[rows[:, None], rows - starts], 0)
+
     def diagonal(self, squares: np.ndarray) -> np.ndarray:
         rows = np.arange(self.size)
         return squares[rows, rows - self._own_starts].astype(float)

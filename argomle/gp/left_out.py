@@ -63,7 +63,7 @@ class Solved(NamedTuple):
 
     covariance: Covariance
     factors: Factors
-    inverses: np.ndarray  # of K's blocks
+    inverses: np.ndarray | None  # of K's blocks, if they are wanted whole
     own_squares: np.ndarray  # K⁻¹ within each group
     basis: np.ndarray  # K⁻¹B, `widened`
     information: np.ndarray  # BᵀK⁻¹B
@@ -72,10 +72,12 @@ class Solved(NamedTuple):
     def of(cls, layout: Layout, covariance: Covariance, basis: np.ndarray, single: bool, whole: bool) -> "Solved":
         factors = covariance.factors(layout, single)
         inverses = factors.inverses(whole)
+        squares = layout.groups.cut_from(inverses)
+        kept = inverses if whole else None
+        del inverses
         whitened = factors.whiten(widened(basis, factors.dtype))
         exact = whitened[:, : basis.shape[1]].astype(float)  # rounded sums would swamp the prior of a flat column
-        squares = layout.groups.cut_from(inverses)
-        return cls(covariance, factors, inverses, squares, factors.unwhiten(whitened), exact.T @ exact)
+        return cls(covariance, factors, kept, squares, factors.unwhiten(whitened), exact.T @ exact)
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
@@ -207,16 +209,14 @@ class LeftOutSystem:
         self, projected: np.ndarray, labels: np.ndarray, wanted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The errors of the rows `wanted`, and their variances, when all the groups with one label are left out at
-        once, from every block.
+        once. No block has two of them.
         """
-        starts = np.concatenate([np.full(block.stop - block.start, block.start) for block in self.layout.blocks])
         errors = np.empty((len(wanted), projected.shape[1]))
         variances = np.empty(len(wanted))
         for label in np.unique(labels[wanted]):
             rows = np.flatnonzero(labels == label)
             places = np.flatnonzero(labels[wanted] == label)
-            same_block = starts[rows, None] == starts[rows]
-            inverse = np.where(same_block, self._solved.inverses[rows[:, None], rows - starts[rows]], 0)
+            inverse = self.layout.groups.among(self._solved.own_squares, rows)
             through_mean = self._through_mean[rows].astype(float)
             root = _inverse_root(inverse - through_mean @ through_mean.T)
             of_wanted = root[np.searchsorted(rows, wanted[places])]
@@ -263,6 +263,7 @@ class LeftOutSystem:
         left = np.hstack([self._project(pushed), through_mean @ mean_square - 2 * self.factors.solve(weighted_mean)])
         right = np.hstack([projected, through_mean])
         inverses = self._solved.inverses
+        assert inverses is not None, "the system was not made for a gradient"
         contracted = self.factors.contract(inverses, groups.times(squares, inverses), left, right)
 
         root = widened(self._scaled_root, float)

@@ -80,6 +80,7 @@ class SheetTrial:
                 of_scheme[FITTED, RESIDUAL, band.columns] += (residuals * band.shares).T
                 of_scheme[FITTED, DEVIATION, band.columns] += np.outer(scales, np.sqrt(variances))
                 of_scheme[MEAN, RESIDUAL, band.columns] += ((anomalies + shift) * band.shares).T
+            del system, projected  # before the next band's are made
         anomalies = self.values - self.mean
         spread = _spread(anomalies, self.cleaned.observed)
         for of_scheme, scheme in zip(errors, schemes, strict=True):

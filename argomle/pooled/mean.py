@@ -6,7 +6,7 @@ import numpy as np
 
 from argomle import gp
 from argomle.field import calendar, seasons
-from argomle.gp.left_out import LeftOutSystem
+from argomle.gp.left_out import Covariance, LeftOutSystem
 from argomle.mapping.joint_mean import HARMONICS, WAVES, WAVES_BOX
 from argomle.model.terms import CURVATURE, SEASONAL, STANDING
 from argomle.pooled.cleaning import clean, medians
@@ -97,10 +97,13 @@ class FreshSheet:
         self.terms = self.columns.terms(settings, sheet)
         self.centre = medians(sheet.values) * settings.has_mean
         self._last_system: LeftOutSystem | None = None
-        self.cleaned = clean(settings, sheet, sheet.values - self.centre, lambda: self.system(z))
+        cleaned = clean(settings, sheet, sheet.values - self.centre, lambda: self.system(z))
+        self.cleaned = cleaned._replace(system=None)  # a crowded window has room for one system at a time
 
     def system(self, z: np.ndarray) -> LeftOutSystem:
         settings = self.settings
         layout = self.sheet.layout
+        if self._last_system and not self._last_system.covariance.equals(Covariance.of(settings.model, z)):
+            self._last_system = None
         self._last_system = LeftOutSystem(layout, settings.model, self.terms, z, self._last_system, settings.single)
         return self._last_system

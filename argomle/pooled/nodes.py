@@ -124,11 +124,12 @@ class _NodeFit:
             logs = np.log(2 * np.pi * system.variances) @ observed[:, band.columns]
             twice = logs + 2 * np.log(unit) * fit.n_obs[band.channels] + np.square(errors).sum(axis=0)
             fit.score[band.channels] += band.shares * twice / 2
+            del system, anomalies, errors  # before the next band's are made
         sample = slice(None, None, 1 + len(sheet.rows) // 1000)
         mean = fresh.terms.basis[sample] @ fit.mean_coefficients(settings, sheet.channels)
         fit.spread[sheet.channels] = np.nan_to_num(robust_deviation(sheet.values[sample] - fresh.centre - mean))
-        excess = (np.square(blended) - observed.T) * row_weights / totals[:, None]
-        fit.scale_doubt[sheet.channels] = np.square(np.add.reduceat(excess, sheet.layout.group_starts, 1)).sum(axis=1)
+        excess = np.add.reduceat((np.square(blended) - observed.T) * row_weights, sheet.layout.group_starts, 1)
+        fit.scale_doubt[sheet.channels] = np.square(excess / totals[:, None]).sum(axis=1)
         places = np.searchsorted(self.window.rows, sheet.rows)[:, None]
         self.errors[places, sheet.channels] = (blended * np.sqrt(row_weights)).T
         self.present[places, sheet.channels] = observed

@@ -3,7 +3,7 @@
 Two baselines predict the same values: the mean alone, and the mean with Roemmich and Gilson's fixed covariance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -44,7 +44,8 @@ class SheetTrial:
         else:
             anomalies = sheet.values - node.centre[sheet.channels] - self.mean
             system_of = partial(without_mean, surroundings, sheet, z)
-            self.cleaned = clean(settings, sheet, anomalies, system_of, node.spread[sheet.channels])
+            cleaned = clean(settings, sheet, anomalies, system_of, node.spread[sheet.channels])
+            self.cleaned = cleaned._replace(system=None)
             self.values = self.mean + self.cleaned.anomalies
 
     def system(self, band: Band) -> tuple[LeftOutSystem, np.ndarray, np.ndarray]:
@@ -166,11 +167,12 @@ class _Totals:
         return normalised(self.errors, self.weight * (self.weight >= self.refused)).swapaxes(-1, -2)
 
 
-def sheet_trials(surroundings: Surroundings, node: Node, is_own: bool) -> list[SheetTrial]:
+def sheet_trials(surroundings: Surroundings, node: Node, is_own: bool) -> Iterator[SheetTrial]:
+    """Those of a crowded window are large, so let go of each before asking for the next."""
     window: LocalWindow = surroundings.window(node.lat, node.lon, node.radius_km)
-    sheets = surroundings.sheets(window, None if is_own else node.sheet)
-    fitted = [sheet for sheet in sheets if (node.sheet[sheet.channels] >= 0).any()]
-    return [SheetTrial(surroundings, node, sheet, is_own) for sheet in fitted]
+    for sheet in surroundings.sheets(window, None if is_own else node.sheet):
+        if (node.sheet[sheet.channels] >= 0).any():
+            yield SheetTrial(surroundings, node, sheet, is_own)
 
 
 def left_out_errors(
@@ -187,6 +189,7 @@ def left_out_errors(
             _, wanted, which = np.intersect1d(trial.sheet.rows, scored[say.places], True, return_indices=True)
             valid = trial.cleaned.observed[wanted].T
             totals.add(say, trial.sheet.channels, which, trial.errors(schemes, wanted), valid)
+            del trial
     return totals.result()
 
 
@@ -198,4 +201,5 @@ def baseline_errors(fit: Fit, surroundings: Surroundings, unseen: Table) -> np.n
             errors = trial.baselines(unseen.take(say.places))
             valid = np.isfinite(errors[MEAN, RESIDUAL])
             totals.add(say, trial.sheet.channels, np.arange(len(say.places)), errors, valid)
+            del trial
     return totals.result()

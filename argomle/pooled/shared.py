@@ -71,6 +71,7 @@ def monthly_errors(surroundings: Surroundings, node: Node, is_own: bool) -> np.n
                 total = np.bincount(month, np.sqrt(weights) * errors[is_near, column], len(months))
                 labels = band.number, settings.variables[band.channels[place]], node.lat, node.lon
                 parts.append(np.array(np.broadcast_arrays(*labels, months, total, np.bincount(month, weights))))
+            del system
     return np.hstack(parts)
 
 

@@ -88,9 +88,9 @@ class SmallTiles:
     lat: float
     lon: float
     cost: float  # of the nodes
-    days: np.ndarray  # of the maps in that part
+    days: np.ndarray  # of all the maps, since a cell takes some time however few they are
     years: float  # how many times longer the whole record is
-    times: float  # how many times more maps the whole record has
+    share_mapped: float  # of the years: a map of one month needs one year, or two
 
     def _tile(self, cells: int, spacings: float, nodes: slice = slice(None)) -> tuple[PooledGroup, PooledConditioned]:
         """It is its group's whole grid, and so many `spacings` wide."""
@@ -106,7 +106,11 @@ class SmallTiles:
         work(*self._tile(1, _CLOSE, slice(1)), self.days[:1])  # so that imports and loading are not timed
         seconds = [_timed(work, *self._tile(cells, _CLOSE), self.days)[1] for cells in (1, _CELLS)]
         pace = _pace(seconds, [1, _CELLS**2], self.cost)
-        return Pace(self.years * pace.node, self.times * pace.unit)
+        if (nodes := len(self.fit.nodes)) > 1:  # what a tile does once, for all its nodes, is then left out
+            of_one = _timed(work, *self._tile(1, _CLOSE, slice(1)), self.days)[1]
+            further = (seconds[0] - of_one) * nodes / (nodes - 1) / self.cost
+            pace = pace._replace(node=float(np.clip(further, pace.node / 2, pace.node)))
+        return pace._replace(node=self.years * pace.node)
 
     def maps(self, stabiliser: Stabiliser | None) -> Pace:
         def map_tile(group: PooledGroup, conditioned: PooledConditioned, days: np.ndarray) -> None:
@@ -116,7 +120,7 @@ class SmallTiles:
                 conditioned.map(group.grid.whole, days, group.covariates_at)
 
         pace = self._by_cells(map_tile)
-        return pace._replace(node=pace.node * min(1, 2 * self.times / self.years))  # a map of one month needs one year
+        return pace._replace(node=pace.node * self.share_mapped)
 
     def members(self) -> Pace:
         return self._by_cells(ensemble.try_tile)
@@ -166,9 +170,8 @@ def _try_place(
     rows = np.flatnonzero(np.isin(years, held[tried]))
     part = dataclasses.replace(observed, profiles=observed.profiles.take(rows), covariates=observed.covariates[rows])
     longer = counts.sum() / counts[tried].sum()
-    times = days[np.isin(year_block(days), held[tried])]
-    times = times if len(times) else part.profiles.days[:1]
-    tiles = SmallTiles(group, fit._replace(nodes=nodes), part, lat, lon, cost, times, longer, len(days) / len(times))
+    share_mapped = min(2 * len(np.unique(year_block(days))) / len(held), 1)
+    tiles = SmallTiles(group, fit._replace(nodes=nodes), part, lat, lon, cost, days, longer, share_mapped)
     paces |= {"map": tiles.maps(Stabiliser.of(observations)), "validate": tiles.scores()}
     paces |= {"members": tiles.members(), "shared": tiles.shared_errors()}
     return Tried(paces, reading, fullest)

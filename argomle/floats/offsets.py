@@ -84,7 +84,7 @@ def profile_offsets(
 
     The residuals that are marked as gross are left out.
     """
-    columns = [*chosen.measured, *chosen.given]
+    columns = np.array([*chosen.measured, *chosen.given])
     is_measured = np.arange(len(columns)) < len(chosen.measured)
     is_known = np.isfinite(residuals.value) & (residuals.variance > 0) & ~residuals.gross
     usable = is_known[:, chosen.measured].any(axis=1)

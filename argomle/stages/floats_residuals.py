@@ -46,7 +46,8 @@ class FloatResiduals:
         self.stores: list[Store] = []  # those that have been used
         # Each round overwrites what it can. That also keeps a suspect with no neighbour left from being cleared.
         shape = table.values.shape
-        self._residuals = Residuals(*np.full((2, *shape), np.nan, np.float32), np.zeros(shape, bool))
+        value, variance = np.full((2, *shape), np.nan, np.float32)
+        self._residuals = Residuals(value, variance, np.zeros(shape, bool))
         self._screened = np.zeros(shape, bool)  # in any round: a withheld float may escape the screen
 
     @property

@@ -125,12 +125,11 @@ class Integrate(LevelStage):
         return (self.derived is None or self.derived.tiles.work()) and is_done
 
     def _series(self, channel: Channel) -> ChannelSeries:
+        freedom = self.ensemble.freedom(channel)  # first, since this and the field are both large on a fine grid
+        sample_errors = self.ensemble.sample_errors(channel)
         field = self.read(channel)
-        sample = self.ensemble.scales[channel].bounded(
-            field[sample_time(self.days)] + self.ensemble.sample_errors(channel)
-        )
+        sample = self.ensemble.scales[channel].bounded(field[sample_time(self.days)] + sample_errors)
         field[is_outside(self.observations, channel.variable, self.days)] = np.nan
-        freedom = self.ensemble.freedom(channel)
         sea = self.ensemble.sea_areas(channel)
         regions = [
             regional_series(field, sea * mask, errors, freedom)

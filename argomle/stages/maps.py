@@ -130,9 +130,10 @@ class Map(GridStage):
 
     def fields_in(self, channel: Channel, period: slice) -> Fields:
         group = self.mapped_by[channel]
+        growth = growth_on_grid(self.observations, channel, self.days[period])
         mapped = own_units.read_map(group, self.stores[group.work], channel, self.days, period)
         error = mapped.error
-        if growth := growth_on_grid(self.observations, channel, self.days[period]):
+        if growth:
             error = np.hypot(error, growth.added_deviation(error))
         return {
             "": mapped.value,

@@ -28,6 +28,9 @@ _RENAMED = {
 }
 _DECISIVE = ("phi", "theta_lat", "theta_lon", "theta_t")  # a cell's status speaks for these
 _WEAK = 1.0  # the standard error of a logarithm
+_CELLS_AT_ONCE = 50_000
+
+Cells = tuple[np.ndarray, np.ndarray]  # their rows and columns
 
 
 def describe(source: Source, config: Config, covariate_units: Sequence[str]) -> list[Field]:
@@ -107,16 +110,16 @@ class CellFields:
         status[self.closed == SHALLOW] = Status.TOO_SHALLOW
         self.fields["_borrowed"] = np.where(summary["variant"] < 0, NONE, REGIONAL)
         for variant, fit in enumerate(fits):
-            if (cells := summary["variant"] == variant).any():
-                at_cells = {name: values[..., cells] for name, values in summary.items()}
-                for suffix, values in (
-                    self._of_regions(fit, cells, at_cells) | self._of_nodes(cells, at_cells)
-                ).items():
-                    if suffix in self.fields:
-                        self.fields[suffix][..., cells] = values
+            rows, columns = np.nonzero(summary["variant"] == variant)
+            for first in range(0, len(rows), _CELLS_AT_ONCE):
+                cells = rows[first : first + _CELLS_AT_ONCE], columns[first : first + _CELLS_AT_ONCE]
+                at_cells = {name: values[..., *cells] for name, values in summary.items()}
+                described = self._of_regions(fit, cells, at_cells) | self._of_nodes(cells, at_cells)
+                for suffix in described.keys() & self.fields.keys():
+                    self.fields[suffix][..., *cells] = described[suffix]
         return self.fields
 
-    def _of_nodes(self, cells: np.ndarray, summary: dict[str, np.ndarray]) -> Fields:
+    def _of_nodes(self, cells: Cells, summary: dict[str, np.ndarray]) -> Fields:
         fields = {f"_{name}": values for name, values in summary.items()}
         fields |= {"_n_obs": summary["n_obs"].round(), "_n_years": summary["n_years"].round()}
         fields |= {"_nll": summary["score"], "_aic": 2 * summary["score"]}
@@ -128,7 +131,7 @@ class CellFields:
             fields |= {"_mean": fields["_mean"] + mean.level, "_monthly_mean": fields["_monthly_mean"] + mean.monthly()}
         return fields
 
-    def _of_regions(self, fit: Fit, cells: np.ndarray, summary: dict[str, np.ndarray]) -> Fields:
+    def _of_regions(self, fit: Fit, cells: Cells, summary: dict[str, np.ndarray]) -> Fields:
         shares = fit.settings.bands[:, self.number]
         regions = Regions(fit.regions.point, *(values[:, shares > 0] for values in fit.regions[1:]))
         weights = regions.weights(*(axis[cells] for axis in self.grid.centres()))
@@ -139,7 +142,7 @@ class CellFields:
 
         free = [parameter.name for parameter in fit.settings.free]
         z, log_se, prior_share, at_bound = map(blended, ("z", "log_se", "prior_share", "at_bound"))
-        fields: Fields = {"_at_bound": np.zeros(cells.sum())}
+        fields: Fields = {"_at_bound": np.zeros(len(cells[0]))}
         for bit, parameter in enumerate(all_parameters(self.config)):
             name = parameter.name
             if name not in free:

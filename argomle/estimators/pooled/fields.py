@@ -119,6 +119,10 @@ class CellFields:
                     self.fields[suffix][..., *cells] = described[suffix]
         return self.fields
 
+    def _centres(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = cells
+        return self.grid.lat[rows], self.grid.lon[columns]
+
     def _of_nodes(self, cells: Cells, summary: dict[str, np.ndarray]) -> Fields:
         fields = {f"_{name}": values for name, values in summary.items()}
         fields |= {"_n_obs": summary["n_obs"].round(), "_n_years": summary["n_years"].round()}
@@ -127,14 +131,14 @@ class CellFields:
             fields[f"_{name}_coefficient"] = summary["coefficient"][number]
             fields[f"_{name}_coefficient_se"] = summary["coefficient_se"][number]
         if given := self.inputs.given_mean():  # the nodes' mean is what the user's climatology leaves
-            mean = given.seasonal(*(axis[cells] for axis in self.grid.centres()))
+            mean = given.seasonal(*self._centres(cells))
             fields |= {"_mean": fields["_mean"] + mean.level, "_monthly_mean": fields["_monthly_mean"] + mean.monthly()}
         return fields
 
     def _of_regions(self, fit: Fit, cells: Cells, summary: dict[str, np.ndarray]) -> Fields:
         shares = fit.settings.bands[:, self.number]
         regions = Regions(fit.regions.point, *(values[:, shares > 0] for values in fit.regions[1:]))
-        weights = regions.weights(*(axis[cells] for axis in self.grid.centres()))
+        weights = regions.weights(*self._centres(cells))
 
         def blended(name: str) -> np.ndarray:
             """(…, cell)."""

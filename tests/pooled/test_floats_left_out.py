@@ -106,7 +106,7 @@ def test_both_solvers_give_the_written_out_covariance_and_its_derivatives(solver
     slots = MODEL._slot_values(logs(MODEL))
     factors = solver.Factors(MODEL, slots, TEXTURE, layout, single)
     assert factors.dtype is (np.float32 if single else np.float64)
-    close = partial(np.testing.assert_allclose, atol=1e-4 if single else 1e-11)
+    close = partial(np.testing.assert_allclose, atol=1e-4 if single else 1e-12)
     precisions = [np.linalg.inv(written_out(points[:3, rows].T, points[3, rows])) for rows in blocks]
     close(factors.solve(np.eye(60)), block_diag(*precisions))
     inverses = factors.inverses(whole=True)
@@ -131,7 +131,7 @@ def test_both_solvers_give_the_written_out_covariance_and_its_derivatives(solver
 
     expected = differences(contracted, np.r_[slots[finite], TEXTURE])
     contraction = factors.contract(inverses, inverses, left, right)[[*finite, -2, -1]]
-    np.testing.assert_allclose(contraction, expected, rtol=1e-6, atol=1e-3 if single else 1e-6)
+    np.testing.assert_allclose(contraction, expected, rtol=1e-6, atol=1e-3 if single else 1e-7)
 
 
 def test_without_the_compiler_the_score_is_the_same(monkeypatch):
